@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jsleep.models.layers import Dense, product, transposed
-from jsleep.models.recurrent import State, advance, gate_gradients, gates, lstm_weights, with_forget_bias
+from jsleep.models.recurrent import State, advance, gates, lstm_weights, with_forget_bias
 from jsleep.models.signature import Blocks, Labels, Mask, Output
 
 _GLOROT = nn.initializers.glorot_uniform()
@@ -29,12 +29,23 @@ def _forward(kernel: Array, xs: Array, every_step: bool, dtype: Any) -> tuple[Ar
 
     def step(state: State, x: Array) -> tuple[State, tuple[Array, State]]:
         opened = gates(product(flipped, _seen(state.h, x), dtype), state.c, axis=0)
-        return advance(opened, state.c, axis=0), (opened, state)
+        return advance(jnp.split(opened, 4), state.c), (opened, state)
 
     last, history = jax.lax.scan(step, State(zeros, zeros), xs)
     opened, before = history
     outputs = jnp.concatenate([before.h[1:], last.h[None]]) if every_step else last.h
     return outputs, (kernel, xs, opened, before, last.c)
+
+
+def _gate_gradients(opened: Array, c: Array, squashed: Array, d: State) -> tuple[Array, Array]:
+    """One step backwards: the gradients of the pre-activations and of the previous memory `c`.
+
+    `opened` holds the step's gates, `squashed` the tanh of its new memory, `d` its new state's gradient.
+    """
+    i, f, g, o = jnp.split(opened, 4)
+    dc = d.c + d.h * o * (1 - squashed**2)
+    parts = dc * g * i * (1 - i), dc * c * f * (1 - f), dc * i * (1 - g**2), d.h * squashed * o * (1 - o)
+    return jnp.concatenate(parts), dc * f
 
 
 def _backward(every_step: bool, dtype: Any, saved: Any, d_outputs: Array) -> tuple[Array, Array]:
@@ -45,7 +56,7 @@ def _backward(every_step: bool, dtype: Any, saved: Any, d_outputs: Array) -> tup
     def step(later: tuple[State, Array, Array], inputs: Any) -> tuple[tuple[State, Array, Array], Array]:
         (d, c, d_kernel), (x, opened, state, d_output) = later, inputs
         d = State(d.h + d_output, d.c) if every_step else d
-        dz, dc = gate_gradients(opened, state.c, jnp.tanh(c), d, axis=0)
+        dz, dc = _gate_gradients(opened, state.c, jnp.tanh(c), d)
         d_kernel += product(dz, _seen(state.h, x).T, dtype)
         return (State(product(recurrent, dz, dtype), dc), state.c, d_kernel), product(from_inputs, dz, dtype)
 

@@ -52,6 +52,8 @@ def _matmul_forward(a: Array, b: Array, dtype: Any) -> tuple[Array, tuple[Array,
 
 def _matmul_backward(dtype: Any, saved: tuple[Array, Array], d: Array) -> tuple[Array, Array]:
     a, b = saved
+    if on_cpu() and 8 * d.shape[-1] < a.shape[-1]:  # A few classes: copy the narrow one.
+        return product(d, b.mT, dtype), jax.lax.optimization_barrier(product(transposed(d), a, dtype)).mT
     return product(d, b.mT, dtype), product(transposed(a), d, dtype)
 
 

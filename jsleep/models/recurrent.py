@@ -1,10 +1,11 @@
 """Masked recurrent layers, written for the speed of their gradient.
 
 Only the product with the previous output has to wait for the previous step. So the inputs are projected
-before the scan, and the gradient of all the weights is one product after it.
+before the loop, and the gradient of all the weights is one product after it.
 """
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -49,33 +50,39 @@ def gates(z: Array, c: Array, peepholes: Array | None = None, axis: int = 1) -> 
     return jnp.concatenate([i, f, g, nn.sigmoid(o + to_o * (f * c + i * g))], axis)
 
 
-def advance(opened: Array, c: Array, axis: int = 1) -> State:
-    """The state that the gates make of the previous memory."""
-    i, f, g, o = jnp.split(opened, 4, axis)
+def advance(opened: Sequence[Array], c: Array) -> State:
+    """The state that the four gates make of the previous memory."""
+    i, f, g, o = opened
     c = f * c + i * g
     return State(o * jnp.tanh(c), c)
 
 
-def gate_gradients(
-    opened: Array, c: Array, squashed: Array, d: State, peepholes: Array | None = None, axis: int = 1
-) -> tuple[Array, Array]:
-    """One step backwards: the gradients of the pre-activations and of the previous memory `c`.
-
-    `opened` holds the step's gates, `squashed` the tanh of its new memory, `d` its new state's gradient.
-    """
-    i, f, g, o = jnp.split(opened, 4, axis)
-    to_i, to_f, to_o = (None,) * 3 if peepholes is None else jnp.split(peepholes, 3, 1 - axis)
-    do = d.h * squashed * o * (1 - o)
-    dc = d.c + d.h * o * (1 - squashed**2)
-    if to_o is not None:
-        dc += do * to_o
-    di, df = dc * g * i * (1 - i), dc * c * f * (1 - f)
-    d_previous = dc * f if to_i is None or to_f is None else dc * f + di * to_i + df * to_f
-    return jnp.concatenate([di, df, dc * i * (1 - g**2), do], axis), d_previous
-
-
 def _rows(x: Array) -> Array:
     return x.reshape(-1, x.shape[-1])
+
+
+def _at(history: Array, t: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(history, t, keepdims=False, allow_negative_indices=False)
+
+
+def _with(history: Array, t: Array, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(history, value, t, 0, allow_negative_indices=False)
+
+
+def _gates_at(history: Array, t: Array) -> list[Array]:
+    """Each gate is sliced from `history` itself. XLA's CPU code for a split of one slice is not vectorised."""
+    size = (1, history.shape[1], history.shape[2] // 4)
+    starts = [(t, 0, gate * size[2]) for gate in range(4)]
+    return [jax.lax.dynamic_slice(history, start, size, allow_negative_indices=False)[0] for start in starts]
+
+
+def _through_time(step: Callable[[Array, Any], Any], carry: Any, length: int, reverse: bool) -> Any:
+    """A loop whose counter is the time itself, for the same reason: a derived index is not vectorised."""
+    return jax.lax.while_loop(
+        lambda now: now[0] >= 0 if reverse else now[0] < length,
+        lambda now: (now[0] + (-1 if reverse else 1), step(*now)),
+        (length - 1 if reverse else 0, carry),
+    )[1]
 
 
 def _forward(w: Weights, x: Array, mask: Array, first: State, reverse: bool, dtype: Any) -> tuple[Any, Any]:
@@ -84,40 +91,56 @@ def _forward(w: Weights, x: Array, mask: Array, first: State, reverse: bool, dty
     # Gates that keep the memory and have no slope: the backward pass then needs no mask for them.
     shut = _by_gate([0, 1, 0, 0], len(kernel))[None]
 
-    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
-        z, real = inputs[0] + w.bias[None] + product(state.h, kernel, dtype), inputs[1]
-        opened = jnp.where(real, gates(z, state.c, w.peepholes), shut)
-        h, c = advance(opened, state.c)
+    def step(t: Array, carry: tuple[State, Array, State]) -> tuple[State, Array, State]:
+        state, opened, states = carry  # A step's gates take the place of its drive.
+        z, real = _at(opened, t) + w.bias[None] + product(state.h, kernel, dtype), _at(mask, t)
+        opened = _with(opened, t, jnp.where(real, gates(z, state.c, w.peepholes), shut))
+        h, c = advance(_gates_at(opened, t), state.c)
         h = jnp.where(real, h, state.h)
-        return State(h, c), (h, opened, state.c, jnp.tanh(c))
+        return State(h, c), opened, State(_with(states.h, t, h), _with(states.c, t, c))
 
-    last, stacked = jax.lax.scan(step, first, (drive, mask), reverse=reverse)
-    hs, *history = stacked
-    return (hs, last), (w, x, mask, first.h, hs, history)
+    blank = jnp.zeros((len(x), *first.h.shape))
+    last, opened, states = _through_time(step, (first, drive, State(blank, blank)), len(x), reverse)
+    return (states.h, last), (w, x, mask, first, opened, states)
 
 
 def _backward(reverse: bool, dtype: Any, saved: Any, cotangents: Any) -> tuple[Weights, Array, None, State]:
-    w, x, mask, first_h, hs, history = saved
-    d_hs, d_last = cotangents
+    w, x, mask, first, opened, states = saved
+    d_outputs, d_last = cotangents
     kernel = transposed(w.recurrent_kernel.astype(dtype))
+    before = jax.tree.map(
+        lambda start, rest: jnp.concatenate([rest[1:], start[None]] if reverse else [start[None], rest[:-1]]),
+        first,
+        states,
+    )
+    squashed, by_gate = jnp.tanh(states.c), opened.reshape(*x.shape[:2], 4, -1)
+    is_i, is_f, is_g, is_o = np.eye(4, dtype=np.float32)[:, None, :, None]
 
-    def step(d: State, inputs: tuple[Array, ...]) -> tuple[State, Array]:
-        d_output, real, opened, c, squashed = inputs
-        d = State(d.h + d_output, d.c)
-        dz, dc = gate_gradients(opened, c, squashed, d, w.peepholes)
-        return State(jnp.where(real, product(dz, kernel, dtype), d.h), dc), dz
+    def step(t: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        d, dzs = carry
+        (i, f, g, o), c, tanh_c = _gates_at(opened, t), _at(before.c, t), _at(squashed, t)
+        dh = d.h + _at(d_outputs, t)
+        dc = d.c + dh * o * (1 - tanh_c**2)
+        if w.peepholes is not None:
+            dc += dh * tanh_c * o * (1 - o) * w.peepholes[2:]
+        # One expression for the four gates is one kernel, where a concatenation would be five.
+        d_gates = dc[:, None] * (is_i * g[:, None] + is_f * c[:, None] + is_g * i[:, None])
+        d_gates += is_o * dh[:, None] * tanh_c[:, None]
+        value = _at(by_gate, t)
+        dzs = _with(dzs, t, d_gates * (1 - value) * (value + is_g))
+        dz, dc = _at(dzs, t), dc * f
+        if w.peepholes is not None:
+            dc += dz[:, 0] * w.peepholes[:1] + dz[:, 1] * w.peepholes[1:2]
+        return State(jnp.where(_at(mask, t), product(dz.reshape(len(dz), -1), kernel, dtype), dh), dc), dzs
 
-    d_first, dz = jax.lax.scan(step, d_last, (d_hs, mask, *history), reverse=not reverse)
-    dz, n = _rows(dz), x.shape[-1]
-    previous = jnp.concatenate([hs[1:], first_h[None]] if reverse else [first_h[None], hs[:-1]])
-    seen = jnp.concatenate([_rows(x), _rows(previous), jnp.ones((len(dz), 1))], axis=1)
-    dw = product(transposed(seen.astype(dtype)), dz, dtype)
+    d_first, dz = _through_time(step, (d_last, jnp.zeros_like(by_gate)), len(x), not reverse)
     d_peepholes = None
     if w.peepholes is not None:
-        di, df, _, do = jnp.split(dz, 4, axis=-1)
-        i, f, g, _ = jnp.split(_rows(history[0]), 4, axis=-1)
-        c = _rows(history[1])
-        d_peepholes = jnp.stack([(di * c).sum(0), (df * c).sum(0), (do * (f * c + i * g)).sum(0)])
+        pairs = (dz[:, :, 0], before.c), (dz[:, :, 1], before.c), (dz[:, :, 3], states.c)
+        d_peepholes = jnp.stack([(d_gate * c).sum((0, 1)) for d_gate, c in pairs])
+    dz, n = dz.reshape(-1, len(w.bias)), x.shape[-1]
+    seen = jnp.concatenate([_rows(x), _rows(before.h), jnp.ones((len(dz), 1))], axis=1)
+    dw = product(transposed(seen.astype(dtype)), dz, dtype)
     dx = product(dz, w.input_kernel.T, dtype).reshape(x.shape)
     return Weights(dw[:n], dw[n:-1], dw[-1], d_peepholes), dx, None, d_first
 

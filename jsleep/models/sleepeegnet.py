@@ -105,7 +105,7 @@ class AttentionDecoder(nn.Module):
     @nn.nowrap
     def _advance(self, cell: Weights, x: Array, state: State) -> State:
         z = matmul(x, cell.input_kernel, self.dtype) + matmul(state.h, cell.recurrent_kernel, self.dtype)
-        return advance(gates(z + cell.bias[None], state.c), state.c)
+        return advance(jnp.split(gates(z + cell.bias[None], state.c), 4, 1), state.c)
 
 
 def end_token_error(logits: Float[Array, "batch steps tokens"], mask: Mask) -> Array:

@@ -10,8 +10,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jsleep.training.system import PyTree
 
 _FOLDS = PartitionSpec("fold")
-# XLA stops at 256 bits unless asked. A processor without AVX-512 ignores this.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    # XLA stops at 256 bits unless asked. A processor without AVX-512 ignores this.
+    "xla_cpu_prefer_vector_width": 512,
+    # Spares each turn of a loop the copies of its state.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
 
 
 class Stack:
