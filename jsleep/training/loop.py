@@ -81,6 +81,7 @@ class PhaseLoop:
             lambda fold, variables: steps.initial_state(phase, key(fold), variables, shape)
         )
         self._train = stack.map(functools.partial(steps.train_steps, phase), donate=0)
+        self._unrecorded: list[jax.Array] = []
         self._choose = stack.map(lambda new, *pair: jax.tree.map(functools.partial(jnp.where, new), *pair))
 
     def probabilities(self, variables: PyTree, wanted: Sequence[Rows]) -> list[np.ndarray]:
@@ -115,6 +116,7 @@ class PhaseLoop:
                     asked_to_stop.is_set(), now - saved_at >= self._config.checkpoint_seconds
                 )
                 if stop or due:
+                    self._record(folds, progress)
                     checkpoints.save(state, dataclasses.asdict(progress))
                     saved_at = time.monotonic()
                 if stop:
@@ -148,7 +150,7 @@ class PhaseLoop:
     def _chunks(
         self, folds: Sequence[FoldExamples], state: steps.State, progress: Progress
     ) -> Iterator[tuple[steps.State, float]]:
-        """Trains, and yields wherever `state` and `progress` together make a checkpoint."""
+        """Trains, and yields wherever `state` and `progress` make a checkpoint, once `_record` has caught up."""
         phase = self.phase
         draws = [phase.batches.training(fold.train) if len(fold.train.rows) else None for fold in folds]
         length = 0
@@ -171,28 +173,28 @@ class PhaseLoop:
                 doubt = schedule_doubt(self._config, progress.planned_updates)
                 if doubt and self._number == folds[0].number == 0:
                     say(doubt)
-            chunks = (
-                feed.training_chunk(step, length, self.labels, progress.epoch, phase.epochs)
-                for step in range(progress.step, feed.n_steps, length)
-            )
-            chunk = next(chunks, None)
-            while chunk is not None:
+            while progress.step < feed.n_steps:
+                chunk = feed.training_chunk(progress.step, length, self.labels, progress.epoch, phase.epochs)
                 state, totals = self._train(state, chunk)
-                chunk = next(chunks, None)  # Fetched while the devices work.
-                self._record(folds, progress, self.stack.get(totals))
+                self._unrecorded.append(totals)
                 progress.step += length
-                if chunk is not None:
+                # One chunk stays queued, so that no device waits for the host or for a slower device.
+                self._record(folds, progress, leave=1)
+                if progress.step < feed.n_steps:
                     yield state, (progress.epoch + progress.step / feed.n_steps) / phase.epochs
+            self._record(folds, progress)
             state = self._end_epoch(folds, state, progress)
             yield state, progress.epoch / phase.epochs
 
-    def _record(self, folds: Sequence[FoldExamples], progress: Progress, totals: np.ndarray) -> None:
-        for fold, record, sums in zip(folds, progress.folds, totals, strict=True):
-            if not np.isfinite(sums).all():
-                raise diverged(
-                    fold.number, f"the loss is not finite in epoch {progress.epoch + 1}", self.phase
-                )
-            record.totals = (np.array(record.totals) + sums).tolist()
+    def _record(self, folds: Sequence[FoldExamples], progress: Progress, leave: int = 0) -> None:
+        """Waits for all but the last `leave` chunks, and adds their totals to `progress`."""
+        while len(self._unrecorded) > leave:
+            totals = self.stack.get(self._unrecorded.pop(0))
+            for fold, record, sums in zip(folds, progress.folds, totals, strict=True):
+                if not np.isfinite(sums).all():
+                    sign = f"the loss is not finite in epoch {progress.epoch + 1}"
+                    raise diverged(fold.number, sign, self.phase)
+                record.totals = (np.array(record.totals) + sums).tolist()
 
     def _end_epoch(
         self, folds: Sequence[FoldExamples], state: steps.State, progress: Progress
