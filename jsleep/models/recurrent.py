@@ -77,7 +77,7 @@ def _gates_at(history: Array, t: Array) -> list[Array]:
 
 
 def _through_time(step: Callable[[Array, Any], Any], carry: Any, length: int, reverse: bool) -> Any:
-    """A loop whose counter is the time itself, for the same reason: a derived index is not vectorised."""
+    """A loop whose counter is the time itself, which spares each step the working out of an index."""
     return jax.lax.while_loop(
         lambda now: now[0] >= 0 if reverse else now[0] < length,
         lambda now: (now[0] + (-1 if reverse else 1), step(*now)),
@@ -219,7 +219,7 @@ class LSTM(nn.Module):
             w = lstm_weights(self, name, x.shape[-1], self.hidden, self.kernel_init, self.peepholes)
             w = with_forget_bias(w, self.forget_bias)
             if affine is not None:
-                shifted = w.bias + (affine[1][:, None] * w.input_kernel).sum(0)
+                shifted = w.bias + jnp.dot(affine[1], w.input_kernel, precision="highest")
                 w = w._replace(input_kernel=affine[0][:, None] * w.input_kernel, bias=shifted)
             first = State(zeros, zeros) if state is None else State(*state[index])
             results.append(_recur(w, x, real, first, name == "backward", self.dtype))

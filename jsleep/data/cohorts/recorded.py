@@ -100,7 +100,9 @@ class RecordedCohort(Cohort):
         )
 
     def load(self, entry: Entry, channels: Sequence[str], fs: int) -> Night:
-        return load_night(self.pairs[entry.name].recording, self.hypnogram(entry), channels, fs)
+        # pyedflib gives the same samples, but holds up the threads that work on earlier nights.
+        recording = self.pairs[entry.name].recording
+        return load_night(recording, self.hypnogram(entry), channels, fs, reader="edfio")
 
     def fingerprint(self, entry: Entry) -> str:
         pair = self.pairs[entry.name]
