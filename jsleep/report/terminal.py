@@ -18,11 +18,13 @@ from jsleep.report.wording import (
 def print_summary(results: Mapping[str, Any]) -> None:
     """Prints the scores of results.json, with the caveats that belong to them."""
     label = " (simulated)" if results["data"]["simulated"] else ""
-    print(
-        f"\n{results['system']} on {data_name(results['data'])}: "
-        f"{counted(results['n_epochs'], 'test epoch')}, "
-        f"{counted(len(results['per_subject']), 'subject')}, {counted(len(results['folds']), 'fold')}"
-    )
+    counts = {
+        "test epoch": results["n_epochs"],
+        "subject": len(results["per_subject"]),
+        "fold": len(results["folds"]),
+    }
+    sizes = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
+    print(f"\n{results['system']} on {data_name(results['data'])}: {sizes}")
     rows = [list(row.values()) for row in headline_rows(results)]
     width = 4 if any(row[3] for row in rows) else 3
     print_table([f"Score{label}", "Measured", "95% interval", "Published"][:width], [r[:width] for r in rows])
