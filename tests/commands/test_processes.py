@@ -2,11 +2,14 @@
 
 import signal
 import socket
+import threading
 import time
 
 import numpy as np
 import pytest
 
+from jsleep.model import load_model
+from tests.commands.bucket import Bucket
 from tests.tiny import finish, read_predictions, start_main, write_tables
 
 pytestmark = pytest.mark.xdist_group("processes")
@@ -40,8 +43,12 @@ def start_pair(flags, workdir):
 
 
 def wait_for(workdir, pattern, process):
+    wait_until(lambda: _exists(workdir, f"checkpoints/*/*/{pattern}"), process)
+
+
+def wait_until(condition, process):
     deadline = time.monotonic() + 240
-    while not _exists(workdir, f"checkpoints/*/*/{pattern}"):
+    while not condition():
         assert process.poll() is None and time.monotonic() < deadline, finish(process)[1]
         time.sleep(0.002)
 
@@ -53,14 +60,17 @@ def _exists(workdir, pattern):
         return False
 
 
-def assert_finishes_as(unbroken, workdir, *processes, atol=1e-5):
+def resumed_outputs(*processes):
     outcomes = [finish(process) for process in processes]
     assert [status for status, _ in outcomes] == [0] * len(processes), outcomes
     assert "resuming" in outcomes[0][1]
+    return [output for _, output in outcomes]
+
+
+def assert_same(unbroken, workdir, atol=1e-5):
     predictions = read_predictions(workdir)
     np.testing.assert_array_equal(predictions.predicted, unbroken.predicted)
     np.testing.assert_allclose(predictions.probabilities, unbroken.probabilities, rtol=0, atol=atol)
-    return [output for _, output in outcomes]
 
 
 def test_kill_9_in_the_middle_of_a_save_loses_nothing(flags, unbroken, tmp_path):
@@ -68,7 +78,8 @@ def test_kill_9_in_the_middle_of_a_save_loses_nothing(flags, unbroken, tmp_path)
     wait_for(tmp_path, "[3-9].orbax-checkpoint-tmp*", process)
     process.kill()
     assert finish(process)[0] == -signal.SIGKILL and not (tmp_path / "results.json").exists()
-    assert_finishes_as(unbroken, tmp_path, start(flags, tmp_path), atol=0)
+    resumed_outputs(start(flags, tmp_path))
+    assert_same(unbroken, tmp_path, atol=0)
 
 
 def test_sigterm_saves_and_the_run_resumes_on_another_number_of_devices(flags, unbroken, tmp_path):
@@ -77,7 +88,8 @@ def test_sigterm_saves_and_the_run_resumes_on_another_number_of_devices(flags, u
     process.terminate()
     status, output = finish(process)
     assert status == 143 and "saved" in output and "Traceback" not in output
-    (output,) = assert_finishes_as(unbroken, tmp_path, start(flags, tmp_path, devices=8))
+    (output,) = resumed_outputs(start(flags, tmp_path, devices=8))
+    assert_same(unbroken, tmp_path)
     assert "8 cpu devices" in output
 
 
@@ -91,5 +103,36 @@ def test_two_processes_survive_the_death_of_one(flags, unbroken, tmp_path, monke
             process.kill()
             finish(process)
     assert not (tmp_path / "results.json").exists()
-    outputs = assert_finishes_as(unbroken, tmp_path, *start_pair(flags, tmp_path))
+    outputs = resumed_outputs(*start_pair(flags, tmp_path))
+    assert_same(unbroken, tmp_path)
     assert ["Results:" in output for output in outputs] == [True, False]
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    with Bucket() as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        for name, value in server.environment().items():
+            monkeypatch.setenv(name, value)
+        yield server
+        server.shutdown()
+
+
+def test_two_processes_in_a_bucket_stop_together_and_resume(flags, unbroken, bucket, tmp_path):
+    pair = start_pair(flags, "gs://lab/run")
+    try:
+        wait_until(lambda: any("/3/arrays/" in name for name in list(bucket.objects)), pair[1])
+        pair[1].terminate()
+        outcomes = [finish(process) for process in pair]
+    finally:
+        for process in pair:
+            process.kill()
+    assert [status for status, _ in outcomes] == [143, 143], outcomes
+    resumed_outputs(*start_pair(flags, "gs://lab/run"))
+    for name, (content, _) in bucket.objects.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        if not name.endswith("/"):
+            (tmp_path / name).write_bytes(content)
+    assert_same(unbroken, tmp_path / "run")
+    assert len(load_model(tmp_path / "run").card["members"]) == 5
+    assert len(list(tmp_path.glob("run/checkpoints/*/*/*"))) == 1

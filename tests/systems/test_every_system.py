@@ -188,8 +188,9 @@ def test_the_default_parameter_count_is_the_stated_one(name, low, high):
 
 
 @pytest.mark.parametrize("name", systems.NAMES)
-def test_the_vmapped_training_step_lowers_for_accelerators(name):
+def test_the_vmapped_training_step_lowers_for_accelerators(name, monkeypatch):
     system, examples = full_size(name)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Layers have other forms there.
     for phase in system.phases:
         chunk = capacity.blank_chunk(batch_shape(phase, examples.dataset.inputs.shape[1:]), n_steps=2)
         arguments = jax.tree.map(
@@ -200,6 +201,7 @@ def test_the_vmapped_training_step_lowers_for_accelerators(name):
         program = jax.export.export(step, platforms=["cuda", "tpu"])(*arguments).mlir_module()
         operations = [line for line in program.splitlines() if not line.startswith("#loc")]
         assert any("dot_general" in line for line in operations)
+        assert any("stablehlo.convolution" in line for line in operations) == ("cnn" in name or "eeg" in name)
         assert not any(
             "f64" in line.split("dense<")[0] or "xf64>" in line or "callback" in line for line in operations
         )

@@ -169,6 +169,7 @@ def test_a_run_resumes_within_an_epoch_whatever_the_size_of_its_chunks(tmp_path,
         train(tmp_path / "broken", dataset, phase, config=Config(folds=3, checkpoint_seconds=0))
     for a, b in zip(unbroken, train(tmp_path / "broken", dataset, phase), strict=True):
         np.testing.assert_array_equal(a.test["linear"], b.test["linear"])
+        np.testing.assert_allclose(a.records["linear"].loss, b.records["linear"].loss, rtol=1e-5)
 
 
 def test_mapped_inputs_read_as_the_array_does_and_blend_with_partners(tmp_path):
