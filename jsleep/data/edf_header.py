@@ -70,6 +70,14 @@ def is_edf(path: Path) -> bool:
     return len(head) >= 8 and head[:8].strip(b" \0") == b"0" and is_one_line
 
 
+def is_simulated(recording: Path) -> bool:
+    """Whether the simulator wrote this file. A file that cannot be read is reported elsewhere."""
+    try:
+        return read_header(recording).simulated
+    except InputError:
+        return False
+
+
 def read_header(path: Path) -> Header:
     """Raises an `InputError` if the header is damaged, or promises far more than the file holds."""
     check_is_file(path)

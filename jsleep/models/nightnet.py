@@ -6,10 +6,10 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
 from jsleep.models.layers import Dense, Dropout
 from jsleep.models.recurrent import LSTM
+from jsleep.models.signature import Features, Labels, Mask, Output
 
 
 class NightNet(nn.Module):
@@ -34,12 +34,12 @@ class NightNet(nn.Module):
     @nn.compact
     def __call__(
         self,
-        inputs: Float[Array, "batch time features"],
-        mask: Bool[Array, "batch time"],
+        inputs: Features,
+        mask: Mask,
         carry: Any = None,
-        labels: Int[Array, "batch time"] | None = None,
+        labels: Labels | None = None,
         train: bool = False,
-    ) -> tuple[Float[Array, "batch time classes"], None]:
+    ) -> Output:
         dense = functools.partial(Dense, kernel_init=nn.initializers.lecun_normal(), dtype=self.dtype)
         if train and self.jitter:
             shift, scale = jax.random.normal(self.make_rng("dropout"), (2, len(inputs), 1, inputs.shape[-1]))

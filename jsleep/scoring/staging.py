@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jsleep import data, runtime
+from jsleep.data.edf_header import is_simulated
 from jsleep.errors import InputError
 from jsleep.scoring.lights import Moment, in_bed
 from jsleep.scoring.provenance import provenance, training_subjects
@@ -77,7 +78,7 @@ def score(
             probabilities=probabilities,
             in_bed=bed,
             provenance=provenance(model),
-            simulated=is_file and _is_simulated(recording),
+            simulated=is_file and is_simulated(Path(recording)),
         )
         for difference in _unlike_training(night, model):
             warnings.warn(f"{source}: {difference}", stacklevel=2)
@@ -167,11 +168,6 @@ def _names_a_training_subject(name: str, model: "Model") -> bool:
         )
         for subject in training_subjects(model)
     )
-
-
-def _is_simulated(path: str | os.PathLike[str]) -> bool:
-    with open(path, "rb") as file:
-        return b"jsleep-simulator" in file.read(168)[88:]  # The header's recording field.
 
 
 @contextlib.contextmanager

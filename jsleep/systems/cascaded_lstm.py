@@ -20,6 +20,7 @@ from jsleep.systems import checks
 from jsleep.training import losses
 from jsleep.training.batches import Shuffled
 from jsleep.training.dataset import Dataset, Examples
+from jsleep.training.optimizers import from_optax
 from jsleep.training.system import Inspection, Labels, Part, Phase, Probabilities, Source, Split, System
 
 _NIGHTS = tuple(f"SC4{night:03d}" for night in (1, 2, 11, 12, 21, 31, 51, 61, 112, 122, 131, 182))
@@ -110,17 +111,12 @@ class CascadedLstm(Config):
         )
 
     def _phase(self, name: str, targets: np.ndarray, hidden: tuple[int, ...], batch_size: int) -> Phase:
-        def optimizer(rate: Any) -> Any:
-            import optax
-
-            return optax.adam(rate)
-
         return Phase(
             name=name,
             network=BlockLSTM(int(targets.max()) + 1, hidden, dtype=jnp.dtype(self.precision)),
             batches=Shuffled(batch_size),
             epochs=self.epochs,
-            optimizer=optimizer,
+            optimizer=from_optax("adam"),
             rate=lambda *_: self.learning_rate,
             penalty=functools.partial(losses.l2_penalty, self.l2),
             targets=tuple(targets.tolist()),

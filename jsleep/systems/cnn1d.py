@@ -15,6 +15,7 @@ from jsleep.models.cnn1d import CNN1D, FILTERS, KERNEL_SIZES
 from jsleep.models.convolution import output_length
 from jsleep.systems import checks
 from jsleep.training.batches import Shuffled
+from jsleep.training.optimizers import from_optax
 from jsleep.training.system import Phase, Source, Split, System
 
 _FS = 100
@@ -99,11 +100,6 @@ class Cnn1d(Config):
     def build(self, source: Source) -> System:
         checks.require_signals(self.name, source, refused=["EMG"])
 
-        def optimizer(rate: Any) -> Any:
-            import optax
-
-            return optax.adam(rate, eps=1e-7)
-
         sizes = self.filters, self.kernel_sizes, self.first_stride, self.dense
         phase = Phase(
             name="cnn",
@@ -112,7 +108,7 @@ class Cnn1d(Config):
             ),
             batches=Shuffled(self.batch_size),
             epochs=self.epochs,
-            optimizer=optimizer,
+            optimizer=from_optax("adam", eps=1e-7),
             rate=lambda _, updates: self.learning_rate / (1 + self.rate_decay * updates),
         )
         return System(

@@ -18,6 +18,7 @@ from jsleep.models.cnn_lstm import CNNLSTM, EpochCNN
 from jsleep.systems import checks
 from jsleep.training.batches import Lanes, Shuffled
 from jsleep.training.dataset import Examples
+from jsleep.training.optimizers import from_optax
 from jsleep.training.system import Phase, PyTree, Source, Split, System
 
 _ISRUC = ("F3-M2", "C3-M2", "O1-M2", "F4-M1", "C4-M1", "O2-M1", "E1-M2", "E2-M1", "X1", "X2", "X3")
@@ -117,11 +118,6 @@ class CnnLstm(Config):
         return nightly.filter_night(night.signals, np.concatenate(sections))
 
     def _phases(self) -> tuple[Phase, ...]:
-        def adam(rate: Any) -> Any:
-            import optax
-
-            return optax.adam(rate)
-
         def two_rates(rate: Any) -> Any:
             import optax
 
@@ -142,7 +138,7 @@ class CnnLstm(Config):
             network=CNNLSTM(len(STAGES), cnn, layers=0, dropout=self.dropout, dtype=dtype),
             batches=Shuffled(self.pretraining_batch_size, balanced=True),
             epochs=math.ceil(self.epochs * self.pretraining_share),
-            optimizer=adam,
+            optimizer=from_optax("adam"),
             rate=lambda *_: self.learning_rate,
             fit=_amplitudes,
             project=lambda fitted, inputs: inputs / fitted["amplitude"][None, None, :, None],

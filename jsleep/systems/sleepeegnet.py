@@ -16,6 +16,7 @@ from jsleep.report.panels import Heatmap, Panel
 from jsleep.systems import checks
 from jsleep.training import losses
 from jsleep.training.batches import Windows
+from jsleep.training.optimizers import from_optax
 from jsleep.training.smote import SmoteWindows
 from jsleep.training.system import Inspection, Phase, Source, System
 
@@ -96,11 +97,6 @@ class SleepEegNet(Config):
     def build(self, source: Source) -> System:
         checks.require_signals(self.name, source, refused=["EOG", "EMG"], single=True)
 
-        def optimizer(rate: Any) -> Any:
-            import optax
-
-            return optax.rmsprop(rate, eps=1e-10, bias_correction=True)
-
         network = SleepEEGNet(
             n_classes=len(STAGES),
             filters=self.filters,
@@ -123,7 +119,7 @@ class SleepEegNet(Config):
             if self.smote_neighbours
             else Windows(*shape),
             epochs=self.epochs,
-            optimizer=optimizer,
+            optimizer=from_optax("rmsprop", eps=1e-10, bias_correction=True),
             rate=lambda *_: self.learning_rate,
             loss=_LOSSES[self.loss],
             penalty=functools.partial(losses.l2_penalty, self.l2),

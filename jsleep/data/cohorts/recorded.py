@@ -12,7 +12,7 @@ from jsleep.data.channels import channel_kind, choose, has_channel
 from jsleep.data.cohort import Cohort, Entry
 from jsleep.data.cohorts import sleep_edf
 from jsleep.data.cohorts.listing import Listing
-from jsleep.data.edf_header import read_header
+from jsleep.data.edf_header import is_simulated
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.labels import Legend
 from jsleep.data.hypnograms.reading import read_hypnogram
@@ -38,13 +38,6 @@ def digest(files: Sequence[Path], *options: object) -> str:
     return hashlib.sha256(repr((READER_VERSION, parts, options)).encode()).hexdigest()
 
 
-def _is_simulated(recording: Path) -> bool:
-    try:
-        return read_header(recording).simulated
-    except InputError:
-        return False
-
-
 class RecordedCohort(Cohort):
     def __init__(self, name: str, listing: Listing, stage_codes: Legend, trim_wake: bool) -> None:
         self.name, self.layout = name, listing.layout
@@ -52,7 +45,7 @@ class RecordedCohort(Cohort):
         self.entries = tuple(Entry(pair.name, pair.subject) for pair in listing.pairs)
         self.problems = tuple(problem.message for problem in listing.problems)
         self.left_out = tuple(listing.left_out)
-        self.simulated = any(_is_simulated(pair.recording) for pair in listing.pairs)
+        self.simulated = any(is_simulated(pair.recording) for pair in listing.pairs)
         self._trims_wake = trim_wake and listing.layout == sleep_edf.LAYOUT
         self._stage_codes = stage_codes
 
