@@ -44,7 +44,7 @@ if $install; then
   run gcloud compute tpus tpu-vm scp "$scratch/jsleep.tar" "$tpu:jsleep.tar" "${where[@]}"
   # uv fetches a Python that is new enough, which the TPU images may lack.
   on_hosts "mkdir -p jsleep && tar -xf jsleep.tar -C jsleep && cd jsleep && python3 -m pip install --user uv &&
-python3 -m uv venv --allow-existing --python 3.12 .venv && python3 -m uv pip install -e '.[tpu]' gcsfs"
+python3 -m uv venv --allow-existing --python 3.12 .venv && python3 -m uv pip install -e '.[tpu]'"
 fi
 
 job=$(quoted .venv/bin/python -u -m jsleep.main "${flags[@]}")

@@ -86,6 +86,21 @@ def test_the_flags_survive_the_tpus_shell(cluster, options):
     assert cluster.started() == [["-u", *MAIN, "two\nlines\n"]]
 
 
+def test_a_pod_gets_the_last_commit_and_the_flags_on_every_host(cluster):
+    checkout = shutil.copytree(ROOT / "launch", cluster.home / "checkout/launch").parent
+    git = ["git", "-C", checkout, "-c", "user.name=test", "-c", "user.email="]
+    for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Launchers"]):
+        subprocess.run([*git, *command], env=cluster.env, check=True, capture_output=True)
+    (cluster.home / "bin").mkdir()
+    (cluster.home / "bin/python3").symlink_to(cluster.env["JSLEEP_PYTHON"])
+    cluster.env["PATH"] = f"{cluster.home / 'bin'}{os.pathsep}{cluster.env['PATH']}"
+    flags = ["--experiment=cnn1d", "--workdir=gs://lab/run", *AWKWARD]
+    cluster.launch(checkout / "launch/tpu.sh", "--tpu=v5", "--pod", "--install", "--", *flags)
+    assert (cluster.home / "jsleep/launch/tpu.sh").read_text() == (ROOT / "launch/tpu.sh").read_text()
+    assert cluster.started().count(["-m", "uv", "pip", "install", "-e", ".[tpu]"]) == 2
+    assert cluster.started().count(["-u", "-m", "jsleep.main", *flags, "--coordinator=auto"]) == 2
+
+
 def test_the_dry_run_of_a_pod_installs_and_starts_on_every_host(cluster):
     flags = ["--experiment=cnn1d", "--workdir=gs://lab/run", *AWKWARD]
     printed = cluster.launch("tpu.sh", "--tpu=v5", "--pod", "--install", "--dry_run", "--", *flags).stdout
