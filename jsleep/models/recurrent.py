@@ -76,7 +76,7 @@ def _gates_at(history: Array, t: Array) -> list[Array]:
     return [jax.lax.dynamic_slice(history, start, size, allow_negative_indices=False)[0] for start in starts]
 
 
-def _through_time(step: Callable[[Array, Any], Any], carry: Any, length: int, reverse: bool) -> Any:
+def _through_time(step: Callable[..., Any], carry: Any, length: int, reverse: bool) -> Any:
     """A loop whose counter is the time itself, which spares each step the working out of an index."""
     return jax.lax.while_loop(
         lambda now: now[0] >= 0 if reverse else now[0] < length,
