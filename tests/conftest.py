@@ -1,5 +1,6 @@
 """Settings and fixtures that every test shares."""
 
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -14,6 +15,9 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1]
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 _cache = tempfile.TemporaryDirectory(prefix="jsleep-tests-")
 os.environ["JSLEEP_CACHE"] = _cache.name
+
+# Importing and tracing make millions of small objects, which the collector would scan again and again.
+gc.set_threshold(50_000)
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -13,11 +13,12 @@ from tests.commands.bucket import Bucket
 from tests.tiny import finish, read_predictions, start_main, write_tables
 
 pytestmark = pytest.mark.xdist_group("processes")
+SAVE_EVERY_EPOCH = "--set=checkpoint_seconds=0"
 
 
 @pytest.fixture(scope="module")
 def flags(tmp_path_factory):
-    """Five folds, which divide neither two devices nor eight. Every epoch ends in a checkpoint."""
+    """Five folds, which divide neither two devices nor eight."""
     settings = {"hidden": 4, "lanes": 2, "sequence_length": 8, "epochs": 12, "learning_rate": 0.01}
     data = write_tables(tmp_path_factory.mktemp("tables"))
     return ["--experiment=frft_bilstm", f"--data={data}", *(f"--set={k}={v}" for k, v in settings.items())]
@@ -32,14 +33,16 @@ def unbroken(flags, tmp_path_factory):
 
 
 def start(flags, workdir, *more, devices=1):
-    return start_main(*flags, f"--workdir={workdir}", "--set=checkpoint_seconds=0", *more, devices=devices)
+    return start_main(*flags, f"--workdir={workdir}", *more, devices=devices)
 
 
-def start_pair(flags, workdir):
+def start_pair(flags, workdir, *more):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         coordinator = f"--coordinator=127.0.0.1:{probe.getsockname()[1]}"
-    return [start(flags, workdir, coordinator, "--num_processes=2", f"--process_id={i}") for i in range(2)]
+    return [
+        start(flags, workdir, *more, coordinator, "--num_processes=2", f"--process_id={i}") for i in (0, 1)
+    ]
 
 
 def wait_for(workdir, pattern, process):
@@ -74,7 +77,7 @@ def assert_same(unbroken, workdir, atol=1e-5):
 
 
 def test_kill_9_in_the_middle_of_a_save_loses_nothing(flags, unbroken, tmp_path):
-    process = start(flags, tmp_path)
+    process = start(flags, tmp_path, SAVE_EVERY_EPOCH)
     wait_for(tmp_path, "[3-9].orbax-checkpoint-tmp*", process)
     process.kill()
     assert finish(process)[0] == -signal.SIGKILL and not (tmp_path / "results.json").exists()
@@ -83,7 +86,7 @@ def test_kill_9_in_the_middle_of_a_save_loses_nothing(flags, unbroken, tmp_path)
 
 
 def test_sigterm_saves_and_the_run_resumes_on_another_number_of_devices(flags, unbroken, tmp_path):
-    process = start(flags, tmp_path, devices=2)
+    process = start(flags, tmp_path, SAVE_EVERY_EPOCH, devices=2)
     wait_for(tmp_path, "[2-9]", process)
     process.terminate()
     status, output = finish(process)
@@ -95,7 +98,7 @@ def test_sigterm_saves_and_the_run_resumes_on_another_number_of_devices(flags, u
 
 def test_two_processes_survive_the_death_of_one(flags, unbroken, tmp_path, monkeypatch):
     monkeypatch.setenv("JSLEEP_CACHE", str(tmp_path / "cache"))  # Empty, so that both write to it at once.
-    first, second = start_pair(flags, tmp_path)
+    first, second = start_pair(flags, tmp_path, SAVE_EVERY_EPOCH)
     try:
         wait_for(tmp_path, "[2-9]/arrays/ocdbt.process_1", second)
     finally:
@@ -119,9 +122,9 @@ def bucket(monkeypatch):
 
 
 def test_two_processes_in_a_bucket_stop_together_and_resume(flags, unbroken, bucket, tmp_path):
-    pair = start_pair(flags, "gs://lab/run")
+    pair = start_pair(flags, "gs://lab/run", SAVE_EVERY_EPOCH)
     try:
-        wait_until(lambda: any("/3/arrays/" in name for name in list(bucket.objects)), pair[1])
+        wait_until(lambda: any("/2/arrays/" in name for name in list(bucket.objects)), pair[1])
         pair[1].terminate()
         outcomes = [finish(process) for process in pair]
     finally:
