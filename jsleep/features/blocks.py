@@ -62,7 +62,7 @@ def block_features(epochs: Signal) -> Float[Array, "*batch 30 55"]:
       classification using single-channel EEG signals, 2019.
     """
     require_epochs(epochs)
-    return unless_nan(epochs, in_batches(_of_each_second, jnp.asarray(epochs), 32))
+    return unless_nan(epochs, in_batches(_of_each_second, jnp.asarray(epochs), 64))
 
 
 def block_features_of_night(signals: Float[np.ndarray, "epochs 3000"]) -> Float[np.ndarray, "epochs 30 55"]:

@@ -16,7 +16,7 @@ from jsleep.transforms._common import Signal, along, frozen, matmul, require_sam
 
 Sections = Sequence[Sequence[float]] | ArrayLike
 
-_BLOCK = 50
+_BLOCK = 96
 
 
 def butterworth(
