@@ -54,7 +54,7 @@ def main(names: list[str]) -> None:
         raise InputError("Give --data=FOLDER, a folder that holds ucd-nights and sleep-edf-20-features.")
     print(f"{runtime.cpu_count()} cores, {platform.machine()}\n")
     print(
-        "| Work | Peer | Unit | jsleep | Peer | Ratio | Compile | Peak memory | Agreement |\n"
+        "| Work | Peer | Unit | jsleep | The peer | Ratio | Compile | Peak memory | Agreement |\n"
         + "|---" * 9
         + "|"
     )
