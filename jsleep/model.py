@@ -28,7 +28,7 @@ __all__ = ["Model", "load_model"]
 MODEL_FORMAT = 1
 STARTER = "starter"
 _CARD_KEYS = ("system", "config", "channels", "feature_names", "fs", "classes", "input_shape", "trained_on",
-              "scores", "members", "files_sha256", "weights_sha256")  # fmt: skip
+              "scores", "members", "weights_sha256")  # fmt: skip
 
 
 class Model:
@@ -119,13 +119,7 @@ def load_model(path: str | os.PathLike[str] = STARTER, experiment: str | Config 
     card = read_record(folder / "model.json", MODEL_FORMAT)
     if missing := [key for key in _CARD_KEYS if key not in card]:
         raise InputError(f"{folder / 'model.json'}: the file is damaged: it lacks {', '.join(missing)}.")
-    # Checked before Orbax opens them, which reports damage with stray tracebacks.
-    found = _checksums(folder / "weights")
-    if not isinstance(listed := card["files_sha256"], dict) or not listed:
-        raise InputError(f"{folder / 'model.json'}: the file is damaged: it lists no checksums.")
-    if damaged := [name for name, checksum in listed.items() if found.get(name) != checksum]:
-        raise InputError(f"{folder}: the model is damaged: weights/{damaged[0]} is missing or has changed.")
-    leaves = checkpoints.load_arrays(folder / "weights")
+    leaves = _intact_weights(folder, card)
     try:
         config = override(_default_config(card["system"], experiment), card["config"])
         return Model(card, config, checkpoints.nested(leaves), is_starter)
@@ -172,6 +166,24 @@ def _default_config(name: str, experiment: str | Config | None) -> Config:
     if not isinstance(config, Config) or config.name != name:
         raise InputError(f"the model's system is {name}, not {getattr(config, 'name', experiment)}.")
     return type(config)()
+
+
+def _intact_weights(folder: epath.Path, card: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    if "files_sha256" not in card:  # Format 1 may have a digest of the arrays, and none of the files.
+        leaves, digest = checkpoints.load_arrays(folder / "weights"), hashlib.sha256()
+        for name in sorted(leaves):
+            digest.update(name.encode())
+            digest.update(np.ascontiguousarray(leaves[name]).data)
+        if digest.hexdigest() != card["weights_sha256"]:
+            raise InputError(f"{folder}: the model is damaged: its weights do not match model.json.")
+        return leaves
+    # Checked before Orbax opens them, which reports damage with stray tracebacks.
+    found = _checksums(folder / "weights")
+    if not isinstance(listed := card["files_sha256"], dict) or not listed:
+        raise InputError(f"{folder / 'model.json'}: the file is damaged: it lists no checksums.")
+    if damaged := [name for name, checksum in listed.items() if found.get(name) != checksum]:
+        raise InputError(f"{folder}: the model is damaged: weights/{damaged[0]} is missing or has changed.")
+    return checkpoints.load_arrays(folder / "weights")
 
 
 def _checksums(folder: epath.Path, prefix: str = "") -> dict[str, str]:
