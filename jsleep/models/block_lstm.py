@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jsleep.models.layers import Dense, on_cpu, product, transposed
-from jsleep.models.recurrent import State, advance, gates, lstm_weights, with_forget_bias
+from jsleep.models.recurrent import State, gates, lstm_weights, with_forget_bias
 from jsleep.models.signature import Blocks, Labels, Mask, Output
+from jsleep.models.time_loop import at_time, through_time, with_time
 
 _GLOROT = nn.initializers.glorot_uniform()
 # The first layer's products are compiled for this many widths of input.
@@ -27,7 +28,7 @@ def _seen(h: Array, x: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(x[:1]), h, x])
 
 
-def _narrowest(function: Callable[[int], Array], features: int, used: Array | None) -> Array:
+def _narrowest(function: Callable[[int], Any], features: int, used: Array | None) -> Any:
     """`function(n)`, where `n` is `used` rounded up to one of a few widths, or else all the `features`."""
     if used is None:
         return function(features)
@@ -35,60 +36,65 @@ def _narrowest(function: Callable[[int], Array], features: int, used: Array | No
     return jax.lax.switch(jnp.sum(used > widths), [functools.partial(function, int(n)) for n in widths])
 
 
+def _gates_at(opened: Array, t: Array, first: int, count: int = 1) -> Array:
+    """Some of a step's gates, sliced from the history itself. XLA does not vectorise a split of one slice."""
+    by_gate = opened.reshape(4 * len(opened), -1, opened.shape[-1])
+    return jax.lax.dynamic_slice_in_dim(by_gate, 4 * t + first, count, allow_negative_indices=False)
+
+
 def _forward(kernel: Array, xs: Array, used: Array | None, every_step: bool, dtype: Any) -> tuple[Array, Any]:
-    kernel, hidden = kernel.astype(dtype), kernel.shape[1] // 4
-    flipped, zeros = transposed(kernel), jnp.zeros((hidden, xs.shape[-1]))
+    """The history of states has one more step than that of the gates: it begins with the zeros before the first."""
+    kernel, hidden, (length, features, batch) = kernel.astype(dtype), kernel.shape[1] // 4, xs.shape
+    flipped = transposed(kernel)
 
-    def step(state: State, x: Array) -> tuple[State, tuple[Array, State]]:
+    def step(t: Array, history: tuple[Array, State]) -> tuple[Array, State]:
+        opened, (hs, cs) = history
+
         def drive(n: int) -> Array:
-            return product(flipped[:, : 1 + hidden + n], _seen(state.h, x[:n]), dtype)
+            return product(flipped[:, : 1 + hidden + n], _seen(at_time(hs, t), at_time(xs, t)[:n]), dtype)
 
-        opened = gates(_narrowest(drive, len(x), used), state.c, axis=0)
-        return advance(jnp.split(opened, 4), state.c), (opened, state)
+        opened = with_time(opened, t, gates(_narrowest(drive, features, used), at_time(cs, t), axis=0))
+        i, f, g, o = (_gates_at(opened, t, gate)[0] for gate in range(4))
+        cs = with_time(cs, t + 1, f * at_time(cs, t) + i * g)
+        return opened, State(with_time(hs, t + 1, o * jnp.tanh(at_time(cs, t + 1))), cs)
 
-    last, history = jax.lax.scan(step, State(zeros, zeros), xs)
-    opened, before = history
-    outputs = jnp.concatenate([before.h[1:], last.h[None]]) if every_step else last.h
-    return outputs, (kernel, xs, used, opened, before, last.c)
+    blank = jnp.zeros((length + 1, hidden, batch))
+    start = jnp.zeros((length, 4 * hidden, batch)), State(blank, blank)
+    opened, states = through_time(step, start, length, reverse=False)
+    return states.h[1:] if every_step else states.h[-1], (kernel, xs, used, opened, states)
 
 
-def _gate_gradients(opened: Array, t: Array, c: Array, squashed: Array, d: State) -> tuple[Array, Array]:
-    """One step backwards: the gradients of the pre-activations and of the previous memory `c`.
-
-    `opened` holds every step's gates, `squashed` the tanh of the new memory, `d` the new state's gradient.
-    """
-    # XLA vectorises neither a split of one slice nor a concatenation of the four gradients.
-    take = functools.partial(
-        jax.lax.dynamic_slice_in_dim, opened.reshape(-1, *c.shape), allow_negative_indices=False
-    )
-    value, (i, f, g, o) = take(4 * t, 4), (take(4 * t + gate, 1) for gate in range(4))
+def _gate_gradients(opened: Array, cs: Array, t: Array, d: State) -> tuple[Array, Array]:
+    """One step backwards: from the new state's gradient `d`, those of the pre-activations and the old memory."""
+    value, (i, f, g, o) = _gates_at(opened, t, 0, 4), (_gates_at(opened, t, gate) for gate in range(4))
+    # One expression for the four gates, as XLA does not vectorise a concatenation of four.
     is_i, is_f, is_g, is_o = np.eye(4, dtype=np.float32)[..., None, None]
-    dh, c, squashed = d.h[None], c[None], squashed[None]
+    dh, c, squashed = d.h[None], at_time(cs, t)[None], jnp.tanh(at_time(cs, t + 1))[None]
     dc = d.c[None] + dh * o * (1 - squashed**2)
     d_gates = dc * (is_i * g + is_f * c + is_g * i) + is_o * dh * squashed
     return (d_gates * (1 - value) * (value + is_g)).reshape(opened.shape[1:]), (dc * f)[0]
 
 
 def _backward(every_step: bool, dtype: Any, saved: Any, d_outputs: Array) -> tuple[Array, Array, None]:
-    kernel, xs, used, opened, before, last_c = saved
-    hidden, zeros = len(last_c), jnp.zeros_like(last_c)
+    kernel, xs, used, opened, states = saved
+    hidden, zeros = states.c.shape[1], jnp.zeros_like(states.c[0])
     recurrent, from_inputs = kernel[1 : 1 + hidden], kernel[1 + hidden :]
 
-    def step(later: tuple[State, Array, Array], inputs: Any) -> tuple[tuple[State, Array, Array], Array]:
-        (d, c, d_kernel), (t, x, state, d_output) = later, inputs
-        d = State(d.h + d_output, d.c) if every_step else d
-        dz, dc = _gate_gradients(opened, t, state.c, jnp.tanh(c), d)
+    def gradients(n: int) -> tuple[Array, Array]:
+        def step(t: Array, later: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            d, d_kernel, d_xs = later
+            d = State(d.h + at_time(d_outputs, t), d.c) if every_step else d
+            dz, dc = _gate_gradients(opened, states.c, t, d)
+            d_kernel += product(dz, _seen(at_time(states.h, t), at_time(xs, t)[:n]).T, dtype)
+            d_xs = with_time(d_xs, t, product(from_inputs, dz, dtype))
+            return State(product(recurrent, dz, dtype), dc), d_kernel, d_xs
 
-        def of_kernel(n: int) -> Array:
-            return jnp.pad(product(dz, _seen(state.h, x[:n]).T, dtype), [(0, 0), (0, len(x) - n)])
+        last = State(zeros if every_step else d_outputs, zeros)
+        end = last, jnp.zeros((4 * hidden, 1 + hidden + n)), jnp.zeros_like(xs)
+        _, d_kernel, d_xs = through_time(step, end, len(xs), reverse=True)
+        return jnp.pad(d_kernel.T, [(0, xs.shape[1] - n), (0, 0)]), d_xs
 
-        d_kernel += _narrowest(of_kernel, len(x), used)
-        return (State(product(recurrent, dz, dtype), dc), state.c, d_kernel), product(from_inputs, dz, dtype)
-
-    end = State(zeros if every_step else d_outputs, zeros), last_c, jnp.zeros(kernel.shape[::-1])
-    history = jnp.arange(len(xs)), xs, before, d_outputs if every_step else None
-    (_, _, d_kernel), d_xs = jax.lax.scan(step, end, history, reverse=True)
-    return d_kernel.T, d_xs, None
+    return *_narrowest(gradients, xs.shape[1], used), None
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4))

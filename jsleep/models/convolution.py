@@ -6,18 +6,16 @@ small, and through short Fourier transforms, with about a third of the multiplic
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, Literal
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float
 
-from jsleep.models.layers import matmul, on_cpu
+from jsleep.models.layers import matmul, on_cpu, product, unfused
 
 Padding = Literal["valid", "same"]
 
@@ -28,6 +26,8 @@ _LONGEST_TILE = 32
 _WIDE_POOL = 8
 # Slices are widened to whole vectors of this many values, so that no scalar loop finishes each.
 _VECTOR = 16
+# As many float32 values as the smaller second-level caches hold.
+_IN_CACHE = 2**17
 
 
 def output_length(length: int, size: int, stride: int, padding: Padding) -> int:
@@ -70,7 +70,7 @@ _patches.defvjp(lambda x, size: (_patches(x, size), None), _patches_backward)
 
 def _by_patches(x: Array, kernel: Array, dtype: Any) -> Array:
     size, channels, features = kernel.shape
-    patches = _unfused(functools.partial(_patches, size=size), x)
+    patches = unfused(functools.partial(_patches, size=size), x)
     y = matmul(patches.reshape(-1, size * channels), kernel.reshape(-1, features), dtype)
     return y.reshape(len(x), -1, features)
 
@@ -195,18 +195,6 @@ def _largest(windows: Array, size: int) -> Array:
 _largest.defvjp(_largest_forward, _largest_backward)
 
 
-def _unfused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, which a CPU computes once, as it does the gradient.
-
-    Otherwise XLA fuses it into each of its readers, and computes it again for every value that they read.
-    A jitted function inside, such as `jnp.where`, is kept apart too, at the cost of a pass over memory.
-    """
-    if not on_cpu():
-        return function(*arguments)
-    with set_xla_metadata(inlineable="false"):
-        return jax.jit(function)(*arguments)
-
-
 def _windows(x: Array, size: int, padding: Padding) -> Float[Array, "batch outputs size channels"]:
     shape = x.shape[1], size, size, padding
     n = output_length(*shape)
@@ -220,21 +208,33 @@ class MaxPool(nn.Module):
     padding: Padding = "valid"
 
     def __call__(self, x: Float[Array, "batch length channels"]) -> Float[Array, "batch outputs channels"]:
-        return _unfused(functools.partial(_largest, size=self.size), _windows(x, self.size, self.padding))
+        return unfused(functools.partial(_largest, size=self.size), _windows(x, self.size, self.padding))
 
 
 def _pooled_forward(x: Array, kernel: Array, stride: int, pool: int, dtype: Any) -> tuple[Array, Any]:
-    windows = _windows(convolve(x, kernel, stride, "same", dtype), pool, "same")
-    best, where = _unfused(functools.partial(_largest_forward, size=pool), windows)
-    return best, (x, kernel, where)
+    """A few examples at a time, so that their patches and outputs never leave the cache."""
+    (batch, length, channels), (size, _, features) = x.shape, kernel.shape
+    n, patch = output_length(length, size, stride, "same"), size * channels
+    before = _lead_in(length, size, stride, "same")
+    signal = unfused(lambda x: _fitted(x, before, n * stride + size + _VECTOR), x)
+    fitting = max(_IN_CACHE // (n * (patch + features)), 1)
+    together = max(count for count in range(1, fitting + 1) if batch % count == 0)
+    starts = channels * (signal.shape[1] * np.arange(together)[:, None] + stride * np.arange(n)).ravel()
+
+    def pooled(some: Array) -> tuple[Array, Array]:
+        y = product(_slices(some, jnp.asarray(starts), patch), kernel.reshape(patch, features), dtype)
+        windows = _windows(y.reshape(together, n, features), pool, "same")
+        return _largest_forward(windows, pool)
+
+    best, where = jax.lax.map(pooled, signal.reshape(batch // together, -1))
+    return best.reshape(batch, -1, features), (x, signal, kernel, where.reshape(batch, -1, features))
 
 
 def _pooled_backward(stride: int, pool: int, dtype: Any, saved: Any, d: Array) -> tuple[Array, Array]:
-    x, kernel, where = saved
+    x, signal, kernel, where = saved
     (batch, length, channels), (size, _, features) = x.shape, kernel.shape
     n = output_length(length, size, stride, "same")
     width = -(-size * channels // _VECTOR) * _VECTOR
-    signal = _fitted(x, _lead_in(length, size, stride, "same"), n * stride + width)
     winners = where + pool * np.arange(d.shape[1])[None, :, None] - _lead_in(n, pool, pool, "same")
     starts = (signal.shape[1] * np.arange(batch)[:, None, None] + winners * stride) * channels
     signal = signal.ravel()

@@ -2,18 +2,21 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Bool, Float
 
 # A megabyte of float32: rearranging an operand this large costs a pass over memory.
 _BEYOND_CACHE = 2**18
 _FEW_ROWS = 64
+_CACHE_LINE = 16  # In float32 values.
 # PyTorch's weight of the newest batch in a batch norm's running statistics.
 MOMENTUM = 0.1
 
@@ -48,6 +51,18 @@ def uniform(limit: float) -> Initializer:
     return init
 
 
+def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which a CPU computes once, as it does the gradient.
+
+    Otherwise XLA fuses it into each of its readers, and computes it again for every value that they read.
+    A jitted function inside, such as `jnp.where`, is kept apart too, at the cost of a pass over memory.
+    """
+    if not on_cpu():
+        return function(*arguments)
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(function)(*arguments)
+
+
 def transposed(x: Array) -> Array:
     """`x` with its last two axes swapped, and on a CPU really copied.
 
@@ -66,6 +81,19 @@ def product_by_rows(a: Array, b: Array, dtype: Any) -> Array:
     if a.shape[-2] <= _FEW_ROWS and _suits_general_kernel(b):
         a = transposed(a.astype(dtype)).mT
     return product(a, b, dtype)
+
+
+def staggered(matrix: Float[Array, "rows columns"], axis: int = 1) -> Array:
+    """`matrix`, on a CPU with a few spare values along `axis` if that has a large and round length.
+
+    Rows that lie a power of two apart compete for a few places in the cache, so a walk down a column finds nothing
+    there. The spare values repeat the first, as XLA's padding is not vectorised.
+    """
+    if not on_cpu() or matrix.size < _BEYOND_CACHE or matrix.shape[axis] % (16 * _CACHE_LINE):
+        return matrix
+    return unfused(
+        lambda m: jnp.concatenate([m, jax.lax.slice_in_dim(m, 0, _CACHE_LINE, axis=axis)], axis), matrix
+    )
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))

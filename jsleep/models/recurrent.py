@@ -5,7 +5,7 @@ before the loop, and the gradient of all the weights is one product after it.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -15,8 +15,9 @@ import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float
 
-from jsleep.models.layers import matmul, product, product_by_rows, transposed, uniform
+from jsleep.models.layers import matmul, product, product_by_rows, staggered, transposed, uniform
 from jsleep.models.signature import Features, Mask
+from jsleep.models.time_loop import at_time, through_time, with_time
 
 
 class State(NamedTuple):
@@ -61,14 +62,6 @@ def _rows(x: Array) -> Array:
     return x.reshape(-1, x.shape[-1])
 
 
-def _at(history: Array, t: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(history, t, keepdims=False, allow_negative_indices=False)
-
-
-def _with(history: Array, t: Array, value: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(history, value, t, 0, allow_negative_indices=False)
-
-
 def _gates_at(history: Array, t: Array) -> list[Array]:
     """Each gate is sliced from `history` itself. XLA's CPU code for a split of one slice is not vectorised."""
     size = (1, history.shape[1], history.shape[2] // 4)
@@ -76,38 +69,30 @@ def _gates_at(history: Array, t: Array) -> list[Array]:
     return [jax.lax.dynamic_slice(history, start, size, allow_negative_indices=False)[0] for start in starts]
 
 
-def _through_time(step: Callable[..., Any], carry: Any, length: int, reverse: bool) -> Any:
-    """A loop whose counter is the time itself, which spares each step the working out of an index."""
-    return jax.lax.while_loop(
-        lambda now: now[0] >= 0 if reverse else now[0] < length,
-        lambda now: (now[0] + (-1 if reverse else 1), step(*now)),
-        (length - 1 if reverse else 0, carry),
-    )[1]
-
-
 def _forward(w: Weights, x: Array, mask: Array, first: State, reverse: bool, dtype: Any) -> tuple[Any, Any]:
     drive = product(_rows(x), w.input_kernel, dtype).reshape(*x.shape[:2], -1)
-    kernel = w.recurrent_kernel.astype(dtype)
+    kernel = staggered(w.recurrent_kernel.astype(dtype))
     # Gates that keep the memory and have no slope: the backward pass then needs no mask for them.
     shut = _by_gate([0, 1, 0, 0], len(kernel))[None]
 
     def step(t: Array, carry: tuple[State, Array, State]) -> tuple[State, Array, State]:
         state, opened, states = carry  # A step's gates take the place of its drive.
-        z, real = _at(opened, t) + w.bias[None] + product_by_rows(state.h, kernel, dtype), _at(mask, t)
-        opened = _with(opened, t, jnp.where(real, gates(z, state.c, w.peepholes), shut))
+        recurrent = product_by_rows(state.h, kernel, dtype)[:, : len(w.bias)]
+        z, real = at_time(opened, t) + w.bias[None] + recurrent, at_time(mask, t)
+        opened = with_time(opened, t, jnp.where(real, gates(z, state.c, w.peepholes), shut))
         h, c = advance(_gates_at(opened, t), state.c)
         h = jnp.where(real, h, state.h)
-        return State(h, c), opened, State(_with(states.h, t, h), _with(states.c, t, c))
+        return State(h, c), opened, State(with_time(states.h, t, h), with_time(states.c, t, c))
 
     blank = jnp.zeros((len(x), *first.h.shape))
-    last, opened, states = _through_time(step, (first, drive, State(blank, blank)), len(x), reverse)
+    last, opened, states = through_time(step, (first, drive, State(blank, blank)), len(x), reverse)
     return (states.h, last), (w, x, mask, first, opened, states)
 
 
 def _backward(reverse: bool, dtype: Any, saved: Any, cotangents: Any) -> tuple[Weights, Array, None, State]:
     w, x, mask, first, opened, states = saved
     d_outputs, d_last = cotangents
-    kernel = transposed(w.recurrent_kernel.astype(dtype))
+    kernel = transposed(staggered(w.recurrent_kernel.astype(dtype), axis=0))
     before = jax.tree.map(
         lambda start, rest: jnp.concatenate([rest[1:], start[None]] if reverse else [start[None], rest[:-1]]),
         first,
@@ -118,32 +103,40 @@ def _backward(reverse: bool, dtype: Any, saved: Any, cotangents: Any) -> tuple[W
 
     def step(t: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         d, dzs = carry
-        (i, f, g, o), c, tanh_c = _gates_at(opened, t), _at(before.c, t), _at(squashed, t)
-        dh = d.h + _at(d_outputs, t)
+        (i, f, g, o), c, tanh_c = _gates_at(opened, t), at_time(before.c, t), at_time(squashed, t)
+        dh = d.h + at_time(d_outputs, t)
         dc = d.c + dh * o * (1 - tanh_c**2)
         if w.peepholes is not None:
             dc += dh * tanh_c * o * (1 - o) * w.peepholes[2:]
         # One expression for the four gates is one kernel, where a concatenation would be five.
         d_gates = dc[:, None] * (is_i * g[:, None] + is_f * c[:, None] + is_g * i[:, None])
         d_gates += is_o * dh[:, None] * tanh_c[:, None]
-        value = _at(by_gate, t)
-        dzs = _with(dzs, t, d_gates * (1 - value) * (value + is_g))
-        dz, dc = _at(dzs, t), dc * f
+        value = at_time(by_gate, t)
+        dzs = with_time(dzs, t, d_gates * (1 - value) * (value + is_g))
+        dz, dc = at_time(dzs, t), dc * f
         if w.peepholes is not None:
             dc += dz[:, 0] * w.peepholes[:1] + dz[:, 1] * w.peepholes[1:2]
-        dh = jnp.where(_at(mask, t), product_by_rows(dz.reshape(len(dz), -1), kernel, dtype), dh)
-        return State(dh, dc), dzs
+        earlier = product_by_rows(dz.reshape(len(dz), -1), kernel, dtype)[:, : dh.shape[1]]
+        return State(jnp.where(at_time(mask, t), earlier, dh), dc), dzs
 
-    d_first, dz = _through_time(step, (d_last, jnp.zeros_like(by_gate)), len(x), not reverse)
+    d_first, dz = through_time(step, (d_last, jnp.zeros_like(by_gate)), len(x), not reverse)
     d_peepholes = None
     if w.peepholes is not None:
         pairs = (dz[:, :, 0], before.c), (dz[:, :, 1], before.c), (dz[:, :, 3], states.c)
         d_peepholes = jnp.stack([(d_gate * c).sum((0, 1)) for d_gate, c in pairs])
-    dz, n = dz.reshape(-1, len(w.bias)), x.shape[-1]
-    seen = jnp.concatenate([_rows(x), _rows(before.h), jnp.ones((len(dz), 1))], axis=1)
-    dw = product(transposed(seen.astype(dtype)), dz, dtype)
+    dz = dz.reshape(-1, len(w.bias))
     dx = product(dz, w.input_kernel.T, dtype).reshape(x.shape)
-    return Weights(dw[:n], dw[n:-1], dw[-1], d_peepholes), dx, None, d_first
+    return Weights(*_weight_gradients(_rows(x), _rows(before.h), dz, dtype), d_peepholes), dx, None, d_first
+
+
+def _weight_gradients(x: Array, h: Array, dz: Array, dtype: Any) -> tuple[Array, Array, Array]:
+    """Of the two kernels and the bias. One product serves all three, unless cutting up its result costs more."""
+    if h.shape[1] > len(h):
+        of_x, of_h = (product(transposed(seen.astype(dtype)), dz, dtype) for seen in (x, h))
+        return of_x, of_h, dz.sum(0)
+    seen = jnp.concatenate([x, h, jnp.ones((len(dz), 1))], axis=1)
+    dw = product(transposed(seen.astype(dtype)), dz, dtype)
+    return dw[: x.shape[1]], dw[x.shape[1] : -1], dw[-1]
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(4, 5))

@@ -21,7 +21,7 @@ from jsleep.inference.system import Phase, PyTree, Source, Split, System
 from jsleep.models.cnn_lstm import CNNLSTM, EpochCNN
 from jsleep.models.layers import MOMENTUM
 from jsleep.systems import checks
-from jsleep.training.optimizers import from_optax
+from jsleep.training.optimizers import clip_by_global_norm, from_optax
 
 _ISRUC = ("F3-M2", "C3-M2", "O1-M2", "F4-M1", "C4-M1", "O2-M1", "E1-M2", "E2-M1", "X1", "X2", "X3")
 _NOTCH_HALF_WIDTH = 1.0
@@ -170,7 +170,7 @@ class CnnLstm(Config):
             slower = optax.masked(
                 optax.scale(self.cnn_rate_factor), lambda p: {key: key == "cnn" for key in p}
             )
-            return optax.chain(optax.clip_by_global_norm(self.clip_norm), optax.adam(rate), slower)
+            return optax.chain(clip_by_global_norm(self.clip_norm), optax.adam(rate), slower)
 
         def with_pretrained_cnn(fresh: PyTree, finished: Mapping[str, PyTree]) -> PyTree:
             return {**fresh, "params": {**fresh["params"], "cnn": finished["cnn"]["params"]["cnn"]}}

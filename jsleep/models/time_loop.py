@@ -1,0 +1,24 @@
+"""A loop over time that reads and writes its histories in place. `lax.scan` would copy each step in and out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+
+def at_time(history: Array, t: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(history, t, keepdims=False, allow_negative_indices=False)
+
+
+def with_time(history: Array, t: Array, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(history, value, t, 0, allow_negative_indices=False)
+
+
+def through_time(step: Callable[[Array, Any], Any], carry: Any, length: int, reverse: bool) -> Any:
+    """The counter is the time itself, which spares each step the working out of an index."""
+    return jax.lax.while_loop(
+        lambda now: now[0] >= 0 if reverse else now[0] < length,
+        lambda now: (now[0] + (-1 if reverse else 1), step(*now)),
+        (length - 1 if reverse else 0, carry),
+    )[1]
