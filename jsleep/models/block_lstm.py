@@ -5,7 +5,6 @@ the batch is the last axis, which makes each gate one contiguous block, and each
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
@@ -14,26 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jsleep.models.layers import Dense, on_cpu, product, transposed
+from jsleep.models.layers import Dense, narrowest, on_cpu, product, transposed
 from jsleep.models.recurrent import State, gates, lstm_weights, with_forget_bias
 from jsleep.models.signature import Blocks, Labels, Mask, Output
 from jsleep.models.time_loop import at_time, through_time, with_time
 
 _GLOROT = nn.initializers.glorot_uniform()
-# The first layer's products are compiled for this many widths of input.
-_WIDTHS = 4
 
 
 def _seen(h: Array, x: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(x[:1]), h, x])
-
-
-def _narrowest(function: Callable[[int], Any], features: int, used: Array | None) -> Any:
-    """`function(n)`, where `n` is `used` rounded up to one of a few widths, or else all the `features`."""
-    if used is None:
-        return function(features)
-    widths = np.unique(-(-features * np.arange(1, _WIDTHS + 1) // _WIDTHS))
-    return jax.lax.switch(jnp.sum(used > widths), [functools.partial(function, int(n)) for n in widths])
 
 
 def _gates_at(opened: Array, t: Array, first: int, count: int = 1) -> Array:
@@ -53,7 +42,7 @@ def _forward(kernel: Array, xs: Array, used: Array | None, every_step: bool, dty
         def drive(n: int) -> Array:
             return product(flipped[:, : 1 + hidden + n], _seen(at_time(hs, t), at_time(xs, t)[:n]), dtype)
 
-        opened = with_time(opened, t, gates(_narrowest(drive, features, used), at_time(cs, t), axis=0))
+        opened = with_time(opened, t, gates(narrowest(drive, features, used), at_time(cs, t), axis=0))
         i, f, g, o = (_gates_at(opened, t, gate)[0] for gate in range(4))
         cs = with_time(cs, t + 1, f * at_time(cs, t) + i * g)
         return opened, State(with_time(hs, t + 1, o * jnp.tanh(at_time(cs, t + 1))), cs)
@@ -94,7 +83,7 @@ def _backward(every_step: bool, dtype: Any, saved: Any, d_outputs: Array) -> tup
         _, d_kernel, d_xs = through_time(step, end, len(xs), reverse=True)
         return jnp.pad(d_kernel.T, [(0, xs.shape[1] - n), (0, 0)]), d_xs
 
-    return *_narrowest(gradients, xs.shape[1], used), None
+    return *narrowest(gradients, xs.shape[1], used), None
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4))

@@ -16,6 +16,8 @@ from jaxtyping import Array, Bool, Float
 # A megabyte of float32: rearranging an operand this large costs a pass over memory.
 _BEYOND_CACHE = 2**18
 _FEW_ROWS = 64
+# A product that can leave out zeros is compiled for this many sizes.
+_WIDTHS = 4
 _CACHE_LINE = 16  # In float32 values.
 # PyTorch's weight of the newest batch in a batch norm's running statistics.
 MOMENTUM = 0.1
@@ -94,6 +96,14 @@ def staggered(matrix: Float[Array, "rows columns"], axis: int = 1) -> Array:
     return unfused(
         lambda m: jnp.concatenate([m, jax.lax.slice_in_dim(m, 0, _CACHE_LINE, axis=axis)], axis), matrix
     )
+
+
+def narrowest(function: Callable[[int], Any], size: int, used: Array | None) -> Any:
+    """`function(n)`, where `n` is `used` rounded up to one of a few shares of `size`, or else all of it."""
+    if used is None:
+        return function(size)
+    widths = np.unique(-(-size * np.arange(1, _WIDTHS + 1) // _WIDTHS))
+    return jax.lax.switch(jnp.sum(used > widths), [functools.partial(function, int(n)) for n in widths])
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))

@@ -15,9 +15,18 @@ import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float
 
-from jsleep.models.layers import matmul, product, product_by_rows, staggered, transposed, uniform
+from jsleep.models.layers import (
+    matmul,
+    narrowest,
+    on_cpu,
+    product,
+    product_by_rows,
+    staggered,
+    transposed,
+    uniform,
+)
 from jsleep.models.signature import Features, Mask
-from jsleep.models.time_loop import at_time, through_time, with_time
+from jsleep.models.time_loop import at_time, steps_in_use, through_time, with_time
 
 
 class State(NamedTuple):
@@ -69,8 +78,13 @@ def _gates_at(history: Array, t: Array) -> list[Array]:
     return [jax.lax.dynamic_slice(history, start, size, allow_negative_indices=False)[0] for start in starts]
 
 
-def _forward(w: Weights, x: Array, mask: Array, first: State, reverse: bool, dtype: Any) -> tuple[Any, Any]:
-    drive = product(_rows(x), w.input_kernel, dtype).reshape(*x.shape[:2], -1)
+def _forward(
+    w: Weights, x: Array, mask: Array, used: Array | None, first: State, reverse: bool, dtype: Any
+) -> tuple[Any, Any]:
+    def drive(n: int) -> Array:
+        known = product(_rows(x[:n]), w.input_kernel, dtype).reshape(n, x.shape[1], -1)
+        return jnp.pad(known, [(0, len(x) - n), (0, 0), (0, 0)])
+
     kernel = staggered(w.recurrent_kernel.astype(dtype))
     # Gates that keep the memory and have no slope: the backward pass then needs no mask for them.
     shut = _by_gate([0, 1, 0, 0], len(kernel))[None]
@@ -84,13 +98,14 @@ def _forward(w: Weights, x: Array, mask: Array, first: State, reverse: bool, dty
         h = jnp.where(real, h, state.h)
         return State(h, c), opened, State(with_time(states.h, t, h), with_time(states.c, t, c))
 
-    blank = jnp.zeros((len(x), *first.h.shape))
-    last, opened, states = through_time(step, (first, drive, State(blank, blank)), len(x), reverse)
-    return (states.h, last), (w, x, mask, first, opened, states)
+    unchanged = State(*(jnp.broadcast_to(value, (len(x), *value.shape)) for value in first))
+    start = first, narrowest(drive, len(x), used), unchanged
+    last, opened, states = through_time(step, start, len(x) if used is None else used, reverse)
+    return (states.h, last), (w, x, mask, used, first, opened, states)
 
 
-def _backward(reverse: bool, dtype: Any, saved: Any, cotangents: Any) -> tuple[Weights, Array, None, State]:
-    w, x, mask, first, opened, states = saved
+def _backward(reverse: bool, dtype: Any, saved: Any, cotangents: Any) -> tuple[Any, ...]:
+    w, x, mask, used, first, opened, states = saved
     d_outputs, d_last = cotangents
     kernel = transposed(staggered(w.recurrent_kernel.astype(dtype), axis=0))
     before = jax.tree.map(
@@ -119,14 +134,18 @@ def _backward(reverse: bool, dtype: Any, saved: Any, cotangents: Any) -> tuple[W
         earlier = product_by_rows(dz.reshape(len(dz), -1), kernel, dtype)[:, : dh.shape[1]]
         return State(jnp.where(at_time(mask, t), earlier, dh), dc), dzs
 
-    d_first, dz = through_time(step, (d_last, jnp.zeros_like(by_gate)), len(x), not reverse)
+    end = d_last, jnp.zeros_like(by_gate)
+    d_first, dz = through_time(step, end, len(x) if used is None else used, not reverse)
     d_peepholes = None
     if w.peepholes is not None:
         pairs = (dz[:, :, 0], before.c), (dz[:, :, 1], before.c), (dz[:, :, 3], states.c)
         d_peepholes = jnp.stack([(d_gate * c).sum((0, 1)) for d_gate, c in pairs])
-    dz = dz.reshape(-1, len(w.bias))
-    dx = product(dz, w.input_kernel.T, dtype).reshape(x.shape)
-    return Weights(*_weight_gradients(_rows(x), _rows(before.h), dz, dtype), d_peepholes), dx, None, d_first
+    dz = dz.reshape(*x.shape[:2], -1)
+    dx = product(_rows(dz), w.input_kernel.T, dtype).reshape(x.shape)
+    dw = narrowest(
+        lambda n: _weight_gradients(*(_rows(v[:n]) for v in (x, before.h, dz)), dtype), len(x), used
+    )
+    return Weights(*dw, d_peepholes), dx, None, None, d_first
 
 
 def _weight_gradients(x: Array, h: Array, dz: Array, dtype: Any) -> tuple[Array, Array, Array]:
@@ -139,10 +158,15 @@ def _weight_gradients(x: Array, h: Array, dz: Array, dtype: Any) -> tuple[Array,
     return dw[: x.shape[1]], dw[x.shape[1] : -1], dw[-1]
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(4, 5))
-def _recur(w: Weights, x: Array, mask: Array, first: State, reverse: bool, dtype: Any) -> tuple[Array, State]:
-    """One direction over `x` `[time, batch, features]`: every output, and the last state."""
-    return _forward(w, x, mask, first, reverse, dtype)[0]
+@functools.partial(jax.custom_vjp, nondiff_argnums=(5, 6))
+def _recur(
+    w: Weights, x: Array, mask: Array, used: Array | None, first: State, reverse: bool, dtype: Any
+) -> tuple[Array, State]:
+    """One direction over `x` `[time, batch, features]`: every output, and the last state.
+
+    With `used`, the steps after that many must be masked. They are skipped, and their outputs must not be read.
+    """
+    return _forward(w, x, mask, used, first, reverse, dtype)[0]
 
 
 _recur.defvjp(_forward, _backward)
@@ -207,6 +231,7 @@ class LSTM(nn.Module):
         weights, which spares training the gradient with respect to every input.
         """
         x, real = _time_major(inputs, mask)
+        used = steps_in_use(real) if on_cpu() else None
         zeros = jnp.zeros((len(inputs), self.hidden))
         results = []
         for index, name in enumerate(("forward", "backward")[: 1 + self.bidirectional]):
@@ -216,7 +241,11 @@ class LSTM(nn.Module):
                 shifted = w.bias + jnp.dot(affine[1], w.input_kernel, precision="highest")
                 w = w._replace(input_kernel=affine[0][:, None] * w.input_kernel, bias=shifted)
             first = State(zeros, zeros) if state is None else State(*state[index])
-            results.append(_recur(w, x, real, first, name == "backward", self.dtype))
+            hs, end = _recur(w, x, real, used, first, name == "backward", self.dtype)
+            if used is not None:
+                held = first.h if name == "backward" else end.h
+                hs = jnp.where(jnp.arange(len(x))[:, None, None] < used, hs, held[None])
+            results.append((hs, end))
         outputs, last = zip(*results, strict=True)
         return jnp.swapaxes(jnp.concatenate(outputs, axis=-1), 0, 1), last
 
