@@ -83,7 +83,8 @@ def _backward(every_step: bool, dtype: Any, saved: Any, d_outputs: Array) -> tup
         _, d_kernel, d_xs = through_time(step, end, len(xs), reverse=True)
         return jnp.pad(d_kernel.T, [(0, xs.shape[1] - n), (0, 0)]), d_xs
 
-    return *narrowest(gradients, xs.shape[1], used), None
+    d_kernel, d_xs = narrowest(gradients, xs.shape[1], used)
+    return d_kernel, d_xs, None
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4))

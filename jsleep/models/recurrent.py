@@ -142,10 +142,12 @@ def _backward(reverse: bool, dtype: Any, saved: Any, cotangents: Any) -> tuple[A
         d_peepholes = jnp.stack([(d_gate * c).sum((0, 1)) for d_gate, c in pairs])
     dz = dz.reshape(*x.shape[:2], -1)
     dx = product(_rows(dz), w.input_kernel.T, dtype).reshape(x.shape)
-    dw = narrowest(
-        lambda n: _weight_gradients(*(_rows(v[:n]) for v in (x, before.h, dz)), dtype), len(x), used
-    )
-    return Weights(*dw, d_peepholes), dx, None, None, d_first
+
+    def of_weights(n: int) -> tuple[Array, Array, Array]:
+        return _weight_gradients(_rows(x[:n]), _rows(before.h[:n]), _rows(dz[:n]), dtype)
+
+    d_input, d_recurrent, d_bias = narrowest(of_weights, len(x), used)
+    return Weights(d_input, d_recurrent, d_bias, d_peepholes), dx, None, None, d_first
 
 
 def _weight_gradients(x: Array, h: Array, dz: Array, dtype: Any) -> tuple[Array, Array, Array]:

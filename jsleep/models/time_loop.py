@@ -16,7 +16,7 @@ def with_time(history: Array, t: Array, value: Array) -> Array:
     return jax.lax.dynamic_update_index_in_dim(history, value, t, 0, allow_negative_indices=False)
 
 
-def through_time(step: Callable[[Array, Any], Any], carry: Any, length: int | Array, reverse: bool) -> Any:
+def through_time(step: Callable[..., Any], carry: Any, length: int | Array, reverse: bool) -> Any:
     """The counter is the time itself, which spares each step the working out of an index."""
     return jax.lax.while_loop(
         lambda now: now[0] >= 0 if reverse else now[0] < length,
