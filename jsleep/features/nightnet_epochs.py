@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jsleep import transforms
 from jsleep.data.night import EPOCH_SECONDS
-from jsleep.transforms._common import along, centred, matmul, ratio, root
+from jsleep.transforms._common import along, centred, matmul, ratio, root, unfused
 
 FS = 100
 BAND_EDGES = (0.5, 1, 1.5, 2, 2.5, 3.5, 4.5, 5.5, *range(7, 16), 16.5, 19.5, 23.5, 28, 33, 39)
@@ -65,7 +65,7 @@ def summarise(epochs: Signal) -> Float[Array, "*batch features"]:
     level, spectrogram = _around_level(log_spectrogram(epochs))
     total = jnp.log(jnp.exp(spectrogram).mean(-2))
     bursts = _mean_of_ranks(spectrogram - spectrogram.mean(-1, keepdims=True), N_FRAMES - 3, N_FRAMES)
-    slow = centred(epochs).reshape(*epochs.shape[:-1], -1, 4).sum(-1)
+    slow = _sums_of(centred(epochs), 4)
     waveform = [*_skew_and_peakedness(slow), *_skew_and_peakedness(slow[..., 2:] - slow[..., :-2])]
     return jnp.concatenate([level, total, bursts, jnp.stack(waveform, axis=-1)], axis=-1)
 
@@ -91,7 +91,7 @@ def slow_waves(epochs: Signal) -> Float[Array, "*batch features"]:
 @jax.jit
 def slow_wave_heights(epochs: Signal) -> Float[Array, "*batch frames"]:
     """The height from trough to peak, in each frame, of what lies between 0.5 and 2 Hz."""
-    coarse = centred(epochs).reshape(*epochs.shape[:-1], -1, FS // _SLOW_FS).mean(-1)
+    coarse = _sums_of(centred(epochs), FS // _SLOW_FS) / (FS // _SLOW_FS)
     seconds = matmul(coarse, _slow_band()).reshape(*epochs.shape[:-1], EPOCH_SECONDS, _SLOW_FS)
     high, low = seconds.max(-1), seconds.min(-1)
     return jnp.maximum(high[..., 1:], high[..., :-1]) - jnp.minimum(low[..., 1:], low[..., :-1])
@@ -114,10 +114,26 @@ def _around_level(spectrogram: Array) -> tuple[Array, Array]:
 
 def _mean_of_ranks(x: Float[Array, "*batch frames bands"], start: int, stop: int) -> Array:
     """`sort(x, -2)[..., start:stop, :].mean(-2)`. On a CPU, comparing all pairs is quicker than XLA's sort."""
-    own, other = x[..., :, None, :], x[..., None, :, :]
-    earlier = jax.lax.broadcast_to_rank(np.tri(N_FRAMES, k=-1, dtype=bool)[..., None], own.ndim)
-    ranks = jnp.where(earlier, other <= own, other < own).sum(-2, dtype=x.dtype)
-    return x.sum(-2, where=(start <= ranks) & (ranks < stop)) / (stop - start)
+    frames = unfused(_frames_first, x)
+    place = jax.lax.broadcasted_iota(np.int32, frames.shape, 0)
+
+    def counted(i: Array, ranks: Array) -> Array:
+        other = jax.lax.dynamic_slice_in_dim(frames, i, 1, allow_negative_indices=False)
+        return ranks + ((other < frames) | ((other == frames) & (i < place)))
+
+    ranks = jax.lax.fori_loop(np.int32(0), np.int32(N_FRAMES), counted, jnp.zeros_like(place))
+    mean = frames.sum(0, where=(start <= ranks) & (ranks < stop)) / (stop - start)
+    return mean.reshape(*x.shape[:-2], x.shape[-1])
+
+
+def _frames_first(x: Float[Array, "*batch frames bands"]) -> Float[Array, "frames values"]:
+    return jnp.moveaxis(x, -2, 0).reshape(N_FRAMES, -1)
+
+
+def _sums_of(x: Array, count: int) -> Array:
+    """Of each `count` samples in turn. As a product, since a CPU is slow to reduce so short an axis."""
+    sums = matmul(x.reshape(-1, FS), np.repeat(np.eye(FS // count), count, axis=0))
+    return sums.reshape(*x.shape[:-1], -1)
 
 
 def _skew_and_peakedness(x: Array) -> tuple[Array, Array]:

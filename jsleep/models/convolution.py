@@ -15,7 +15,8 @@ import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float
 
-from jsleep.models.layers import matmul, on_cpu, product, unfused
+from jsleep.models.layers import matmul, on_cpu, product
+from jsleep.transforms._common import unfused
 
 Padding = Literal["valid", "same"]
 

@@ -9,9 +9,10 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Bool, Float
+
+from jsleep.transforms._common import unfused
 
 # A megabyte of float32: rearranging an operand this large costs a pass over memory.
 _BEYOND_CACHE = 2**18
@@ -51,18 +52,6 @@ def uniform(limit: float) -> Initializer:
         return jax.random.uniform(key, shape, dtype, -limit, limit)
 
     return init
-
-
-def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, which a CPU computes once, as it does the gradient.
-
-    Otherwise XLA fuses it into each of its readers, and computes it again for every value that they read.
-    A jitted function inside, such as `jnp.where`, is kept apart too, at the cost of a pass over memory.
-    """
-    if not on_cpu():
-        return function(*arguments)
-    with set_xla_metadata(inlineable="false"):
-        return jax.jit(function)(*arguments)
 
 
 def transposed(x: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, ArrayLike, Float, Real
 
 Signal = Real[ArrayLike, "*batch samples"]
@@ -74,6 +75,18 @@ def for_device(batch: int) -> int:
     return batch if jax.default_backend() == "cpu" else 16 * batch
 
 
+def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which a CPU computes once, as it does the gradient.
+
+    Otherwise XLA fuses it into each of its readers, and computes it again for every value that they read.
+    A jitted function inside, such as `jnp.where`, is kept apart too, at the cost of a pass over memory.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(function)(*arguments)
+
+
 def in_batches(function: Callable[[Array], Array], x: Array, batch: int) -> Array:
     """Applies a function of `[rows, samples]` a few rows at a time, to bound its memory and stay in cache."""
     rows = x.reshape(-1, x.shape[-1])
@@ -110,8 +123,12 @@ def typical_sample(x: Any) -> Array:
 
     It is the median of three, because subtracting a spike would round away the rest of the signal.
     """
-    first, middle, last = (x[..., i, None] for i in (0, x.shape[-1] // 2, -1))
-    return jax.lax.stop_gradient(jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last)))
+    three = (jax.lax.stop_gradient(x[..., i, None]) for i in (0, x.shape[-1] // 2, -1))
+    return unfused(_median_of_three, *three)
+
+
+def _median_of_three(a: Array, b: Array, c: Array) -> Array:
+    return jax.lax.max(jax.lax.min(a, c), jax.lax.min(b, jax.lax.max(a, c)))
 
 
 def centred(x: Any) -> Array:

@@ -20,6 +20,7 @@ from jsleep.transforms._common import (
     require_samples,
     root,
     transform,
+    unfused,
     unless_nan,
 )
 from jsleep.transforms.statistics import median, zero_crossings
@@ -129,9 +130,13 @@ def higuchi(x: Signal, kmax: int = 10) -> Scalars:
     weights = (times < n - steps) * (n - 1) / ((n - 1 - times % steps) // steps * steps**3.0)
     padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, kmax)])
 
+    def weighted_rises(padded: Array, step: Array, weight: Array) -> Array:
+        later = jax.lax.dynamic_slice_in_dim(padded, step, n, -1, allow_negative_indices=False)
+        return jax.lax.abs(later - padded[..., :n]) * jax.lax.broadcast_in_dim(weight, x.shape, [x.ndim - 1])
+
     def length(at: tuple[Array, Array]) -> Array:
         step, weight = at
-        return (jnp.abs(jax.lax.dynamic_slice_in_dim(padded, step, n, -1) - x) * along(weight, x)).sum(-1)
+        return unfused(weighted_rises, padded, step, weight).sum(-1)
 
     lengths = jax.lax.map(length, (steps[:, 0], weights.astype(x.dtype)))
     return _log_slope(jnp.moveaxis(lengths, 0, -1), 1 / steps[:, 0])

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -67,7 +68,11 @@ def _step(nperseg: int, noverlap: int | None, default: int) -> int:
 def _segments(x: Any, nperseg: int, step: int) -> Array:
     """Every whole segment, `[..., segments, nperseg]`."""
     starts = np.arange(0, x.shape[-1] - nperseg + 1, step)
-    return x[..., starts[:, None] + np.arange(nperseg)] if len(starts) > 1 else x[..., None, :nperseg]
+    if len(starts) == 1:
+        return x[..., None, :nperseg]
+    # Each segment is copied whole, where indexing would fetch one sample at a time.
+    cut = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=nperseg, allow_negative_indices=False)
+    return jnp.vectorize(lambda row: jax.vmap(cut, (None, 0))(row, starts), signature="(n)->(s,m)")(x)
 
 
 def _power(x: Array, scale: float) -> Array:
