@@ -1,15 +1,33 @@
-"""Setting JAX up for a command: CPU devices, the compilation cache, and several processes."""
+"""Using the machine: its cores, JAX's CPU devices and compilation cache, and several processes."""
 
+import concurrent.futures
 import contextlib
 import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from jsleep.errors import InputError
 from jsleep.files import cache_dir
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+# Each holds its own intermediate arrays, and more would wait for Python's lock.
+_MOST_THREADS = 4
 
 
 def cpu_count() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """`function` of each item, on a few cores. Off the main thread it takes one, as its caller has shared them out."""
+    workers = min(cpu_count(), _MOST_THREADS, len(items))
+    if workers < 2 or threading.current_thread() is not threading.main_thread():
+        return [function(item) for item in items]
+    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(function, items))
 
 
 def configure(cpu_devices: int = 0) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jsleep.data.night import EPOCH_SECONDS
+from jsleep.runtime import in_threads
 
 LOWEST_HZ, BAND_HZ, MOST_BANDS = 1.5, 2, 14
 # The 2 s at each end of an epoch are tapered, and left out.
@@ -62,7 +63,7 @@ def spectra(epochs: Float[np.ndarray, "epochs samples"]) -> Complex[np.ndarray, 
 
 def cells(epochs: Float[np.ndarray, "epochs samples"], rows: np.ndarray, bands: int) -> Cells:
     pieces = np.array_split(rows, -(-len(rows) // _EPOCHS_AT_ONCE))
-    parts = [_cells(spectra(epochs[piece]), bands) for piece in pieces]
+    parts = in_threads(lambda piece: _cells(spectra(epochs[piece]), bands), pieces)
     return Cells(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jsleep.errors import InputError
+from jsleep.runtime import in_threads
 from jsleep.transforms._common import for_device, namespace
 from jsleep.transforms.filters import edge_padding, filter_runs
 
@@ -65,7 +66,7 @@ def map_epochs(
     """Applies a compiled function to a night in chunks of one shape, so that it compiles once for all nights.
 
     Args:
-      function: maps `[chunk, ...]` to one array `[chunk, ...]`, each epoch on its own.
+      function: maps `[chunk, ...]` to one array `[chunk, ...]`, each epoch on its own. Several threads may call it.
       signals: `[epochs, ...]`. An epoch with a NaN or an infinity anywhere is a gap, and never reaches `function`.
       chunk: epochs in a call; by default 64 on a CPU.
 
@@ -79,17 +80,23 @@ def map_epochs(
     signals = np.asarray(signals)
     shape = (chunk, *signals.shape[1:])
     present = np.flatnonzero(present_epochs(signals))
-    result = None
-    for start in range(0, max(len(present), 1), chunk):
-        rows = present[start : start + chunk]
-        piece = np.zeros(shape, np.float32)
+
+    def of_chunk(first: int) -> np.ndarray:
+        rows, piece = present[first : first + chunk], np.zeros(shape, np.float32)
         piece[: len(rows)] = signals[rows]
-        values = jax.device_get(function(piece))
-        if result is None:
-            dtype = values.dtype if values.dtype.kind in "fc" else np.float32
-            result = np.full((len(signals), *values.shape[1:]), np.nan, dtype)
-        result[rows] = values[: len(rows)]
-    return np.asarray(result)
+        return np.asarray(jax.device_get(function(piece)))[: len(rows)]
+
+    head = of_chunk(0)  # Alone, since it may compile.
+    result = np.full(
+        (len(signals), *head.shape[1:]), np.nan, head.dtype if head.dtype.kind in "fc" else np.float32
+    )
+    result[present[:chunk]] = head
+
+    def fill(first: int) -> None:
+        result[present[first : first + chunk]] = of_chunk(first)
+
+    in_threads(fill, range(chunk, len(present), chunk))
+    return result
 
 
 def _map_traced(function: Callable[[Any], Any], signals: Any, chunk: int) -> Any:

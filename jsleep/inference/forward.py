@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jsleep.errors import InputError
+from jsleep.inference.batches import PADDING
 from jsleep.inference.convolutions import in_fast_layout
 from jsleep.inference.feed import Batch, Chunk, Table, gather
 from jsleep.inference.stock import adapted
@@ -61,7 +62,13 @@ def carried(carry: PyTree, batch: Batch) -> PyTree:
 
 
 def predict_steps(
-    phase: Phase, sown: str | None, table: Table, variables: PyTree, carry: PyTree, chunk: Chunk
+    phase: Phase,
+    sown: str | None,
+    table: Table,
+    variables: PyTree,
+    carry: PyTree,
+    chunk: Chunk,
+    vmapped: bool = True,
 ) -> tuple[PyTree, Float[Array, "steps batch time ..."]]:
     """The new carry, and the probabilities or else the value that the network sows under the name `sown`.
 
@@ -80,9 +87,16 @@ def predict_steps(
         return carry, next(leaf for path, leaf in jax.tree.leaves_with_path(state) if path[-2].key == sown)
 
     def step(carry: PyTree, rows: Chunk) -> tuple[PyTree, Array]:
-        batch = gather(table, rows)
-        output = traced.eval_shape(carry, batch)[1]
-        return jax.lax.cond(batch.mask.any(), traced, lambda c, _: (c, jnp.zeros_like(output)), carry, batch)
+        # As in `train_steps`: a step of padding gathers nothing, but `vmap` would copy the table for every fold.
+        early = gather(table, rows) if vmapped else None
+
+        def of_rows(carry: PyTree) -> tuple[PyTree, Array]:
+            return traced(carry, early or gather(table, rows))
+
+        output = jax.eval_shape(of_rows, carry)[1]
+        return jax.lax.cond(
+            (rows.rows != PADDING).any(), of_rows, lambda c: (c, jnp.zeros_like(output)), carry
+        )
 
     traced = jax.jit(in_fast_layout(predict), inline=True)  # So that the network is traced once.
     # The gradient of `Model.apply` computes each step again, rather than keep a whole night's activations.

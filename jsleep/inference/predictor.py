@@ -15,10 +15,13 @@ from jsleep.inference.feed import Feed, Supply, steps_that_fit
 from jsleep.inference.stack import Stack
 from jsleep.inference.system import Phase
 from jsleep.inference.trees import PyTree, stacked, unstacked
+from jsleep.runtime import in_threads
 from jsleep.transforms._common import namespace
 
 # Is told the share of the work that is done.
 Advance = Callable[[float], None]
+# With fewer weights than this, a network's products are too small for cores to share.
+_SMALL_BYTES = 2**19
 
 
 def context_of(dataset: Dataset, rows: Rows, whole_nights: bool) -> Rows:
@@ -65,7 +68,8 @@ class Predictor:
         self._phase, self._stack = phase, stack
         self._batch_shape = forward.batch_shape(phase, input_shape)
         self.chunk_length = min(8, steps_that_fit(stack, self._batch_shape))
-        self._predict = stack.map(functools.partial(forward.predict_steps, phase, sown), shared=1)
+        predict = functools.partial(forward.predict_steps, phase, sown, vmapped=stack.at_once > 1)
+        self._predict = stack.map(predict, shared=1)
         self._zero_carry: list[PyTree] = []
 
     def outputs(
@@ -122,12 +126,20 @@ class Predictor:
     def mean_of(
         self, members: Sequence[PyTree], inputs: np.ndarray, rows: Rows
     ) -> Float[np.ndarray, "_ classes"]:
-        """The mean probabilities of one night's rows. One member is on the device at a time, to spare its memory."""
+        """The mean probabilities of one night's rows.
+
+        Small members each take a core of a CPU. Otherwise one is on the device at a time, to spare its memory.
+        """
         plan, supply = self._phase.batches.prediction([rows]), Supply(inputs)
-        on_device = (self.adapted(self._stack.put(stacked([member])), supply, [rows]) for member in members)
-        return np.mean(
-            [self.probabilities(member, supply, [plan], [rows])[0] for member in on_device], axis=0
-        )
+
+        def of_member(member: PyTree) -> np.ndarray:
+            variables = self.adapted(self._stack.put(stacked([member])), supply, [rows])
+            return self.probabilities(variables, supply, [plan], [rows])[0]
+
+        is_small = sum(leaf.nbytes for leaf in jax.tree.leaves(members[0])) < _SMALL_BYTES
+        if is_small and self._stack.platform == "cpu":
+            return np.mean(in_threads(of_member, members), axis=0)
+        return np.mean([of_member(member) for member in members], axis=0)
 
     def _first_carry(self, variables: PyTree) -> PyTree:
         if not self._zero_carry:
