@@ -61,14 +61,19 @@ def unbroken_runs(signals: Float[np.ndarray, "epochs ..."]) -> list[slice]:
 
 
 def map_epochs(
-    function: Callable[[Any], Any], signals: Float[np.ndarray, "epochs ..."], chunk: int | None = None
+    function: Callable[[Any], Any],
+    signals: Float[np.ndarray, "epochs ..."],
+    chunk: int | None = None,
+    *,
+    threads: bool = False,
 ) -> np.ndarray:
     """Applies a compiled function to a night in chunks of one shape, so that it compiles once for all nights.
 
     Args:
-      function: maps `[chunk, ...]` to one array `[chunk, ...]`, each epoch on its own. Several threads may call it.
+      function: maps `[chunk, ...]` to one array `[chunk, ...]`, each epoch on its own.
       signals: `[epochs, ...]`. An epoch with a NaN or an infinity anywhere is a gap, and never reaches `function`.
       chunk: epochs in a call; by default 64 on a CPU.
+      threads: on a CPU, share the chunks among a few threads. JAX's `with` settings do not reach those.
 
     Returns:
       `[epochs, ...]`, NaN in the gaps. Results that are not floating point become float32. They are in NumPy,
@@ -95,7 +100,12 @@ def map_epochs(
     def fill(first: int) -> None:
         result[present[first : first + chunk]] = of_chunk(first)
 
-    in_threads(fill, range(chunk, len(present), chunk))
+    rest = range(chunk, len(present), chunk)
+    if threads and jax.default_backend() == "cpu":
+        in_threads(fill, rest)
+    else:
+        for first in rest:
+            fill(first)
     return result
 
 

@@ -30,7 +30,7 @@ def night_features(
 ) -> Float32[np.ndarray, "epochs channels features"]:
     """Each channel's features, which are NaN in a gap. Only those of `amplitude` change with gain."""
     measured = nightly.map_epochs(
-        functools.partial(measure, amplitude=amplitude, frames=frames), night.signals
+        functools.partial(measure, amplitude=amplitude, frames=frames), night.signals, threads=True
     )
     return against_night(measured, night.usable, amplitude, spread)
 

@@ -152,11 +152,11 @@ def _backward(reverse: bool, dtype: Any, saved: Any, cotangents: Any) -> tuple[A
 
 def _weight_gradients(x: Array, h: Array, dz: Array, dtype: Any) -> tuple[Array, Array, Array]:
     """Of the two kernels and the bias. One product serves all three, unless cutting up its result costs more."""
+    seen = [x, h, jnp.ones((len(dz), 1))]
     if h.shape[1] > len(h):
-        of_x, of_h = (product(transposed(seen.astype(dtype)), dz, dtype) for seen in (x, h))
-        return of_x, of_h, dz.sum(0)
-    seen = jnp.concatenate([x, h, jnp.ones((len(dz), 1))], axis=1)
-    dw = product(transposed(seen.astype(dtype)), dz, dtype)
+        of_x, of_h, of_ones = (product(transposed(part.astype(dtype)), dz, dtype) for part in seen)
+        return of_x, of_h, of_ones[0]
+    dw = product(transposed(jnp.concatenate(seen, axis=1).astype(dtype)), dz, dtype)
     return dw[: x.shape[1]], dw[x.shape[1] : -1], dw[-1]
 
 

@@ -173,7 +173,7 @@ class FrftBilstm(Config):
         band_pass = transforms.butterworth(1, self.band, _FS, "bandpass")
         filtered = nightly.filter_night(night.signals, band_pass, zero_phase=self.zero_phase)
         extract = functools.partial(features.frft_features, orders=orders, kind=self.features)
-        return nightly.map_epochs(extract, filtered[:, 0])
+        return nightly.map_epochs(extract, filtered[:, 0], threads=True)
 
     def _whole_batches(self, dataset: Dataset, _: np.random.Generator) -> np.ndarray:
         """The paper drops what is left of a night after its last full batch."""

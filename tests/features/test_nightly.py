@@ -1,11 +1,12 @@
 import functools
+import threading
 
 import jax
 import numpy as np
 import pytest
 import scipy.signal
 
-from jsleep import transforms
+from jsleep import runtime, transforms
 from jsleep.features.nightly import filter_night, map_epochs, usable_quantiles
 from tests.transforms.signals import eeg_like
 
@@ -24,6 +25,22 @@ def test_nights_of_any_length_compile_once_and_keep_their_gaps():
         x[::7, 1, 3], x[5:6, 0, 0], expected[::7], expected[5:6] = np.nan, np.inf, np.nan, np.nan
         np.testing.assert_allclose(map_epochs(totals, x), expected, atol=1e-3)
     assert len(shapes) == 1
+
+
+def test_threads_give_each_epoch_its_own_result_and_run_only_on_request(monkeypatch):
+    monkeypatch.setattr(runtime, "cpu_count", lambda: 2)
+    monkeypatch.setattr(threading, "main_thread", lambda own=threading.current_thread(): own)  # noqa: B008
+    signals, callers = np.arange(46.0).reshape(23, 2), set()
+    signals[[0, 9]] = np.nan
+
+    def total(chunk):
+        callers.add(threading.get_ident())
+        return chunk.sum(1)
+
+    np.testing.assert_array_equal(map_epochs(total, signals, 4), signals.sum(1))
+    assert callers == {threading.get_ident()}
+    np.testing.assert_array_equal(map_epochs(total, signals, 4, threads=True), signals.sum(1))
+    assert len(callers) > 1
 
 
 def test_counts_become_floats_so_that_a_gap_is_not_a_count():

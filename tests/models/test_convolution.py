@@ -74,7 +74,15 @@ def test_pooling_and_its_gradient_equal_xlas(length, size, padding):
 
 @pytest.mark.parametrize(
     ("length", "channels", "size", "stride", "pool"),
-    [(301, 1, 50, 6, 8), (95, 3, 7, 2, 10), (70, 2, 2, 3, 9), (5, 1, 16, 1, 8), (40, 2, 5, 2, 3)],
+    # The first is so long that its examples are taken one at a time.
+    [
+        (4001, 2, 20, 2, 10),
+        (301, 1, 50, 6, 8),
+        (95, 3, 7, 2, 10),
+        (70, 2, 2, 3, 9),
+        (5, 1, 16, 1, 8),
+        (40, 2, 5, 2, 3),
+    ],
 )
 def test_a_pooled_convolution_and_its_gradients_equal_xlas_under_vmap(length, channels, size, stride, pool):
     def ours(x, kernel, bias):

@@ -1,13 +1,21 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 from experiments.benchmarks import torch_networks
 from jsleep.models import layers
 from jsleep.models.layers import Dropout, MaskedBatchNorm, matmul
 from jsleep.models.recurrent import LSTM, BiRNN, State
+from jsleep.models.time_loop import steps_in_use
+from jsleep.training.optimizers import clip_by_global_norm
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((3, 6, 4), np.float32)
@@ -29,10 +37,12 @@ def unpacked(y):
     return torch.nn.utils.rnn.pad_packed_sequence(y, batch_first=True)[0]
 
 
-def test_a_masked_bilstm_with_carried_state_and_all_its_gradients_equal_pytorchs_packed_one():
-    layer = LSTM(5, bidirectional=True, forget_bias=1.0)
+# From 256 units, the recurrent kernel's rows are staggered, and each weight's gradient is a product of its own.
+@pytest.mark.parametrize("hidden", [5, 256])
+def test_a_masked_bilstm_with_carried_state_and_all_its_gradients_equal_pytorchs_packed_one(hidden):
+    layer = LSTM(hidden, bidirectional=True, forget_bias=1.0)
     params = jax.device_get(jax.jit(layer.init)(KEY, X, MASK)["params"])
-    first = RNG.standard_normal((2, 2, 3, 5), np.float32)
+    first = RNG.standard_normal((2, 2, 3, hidden), np.float32)
     affine = RNG.standard_normal((2, 4), np.float32)
 
     def loss(params, x, first, affine):
@@ -68,6 +78,70 @@ def test_a_masked_step_between_real_ones_is_skipped_with_peepholes_too():
         return jax.jit(jax.value_and_grad(loss))(variables)
 
     jax.tree.map(close, gradient(X, real), gradient(X[:, real], real[real]))
+
+
+@functools.cache
+def peephole_lstm_and_its_definition():
+    """Each gives the outputs, the last states and all gradients. The definition is a plain scan."""
+    layer = LSTM(3, bidirectional=True, peepholes=True)
+
+    def ours(params, x, first, mask):
+        return layer.apply({"params": params}, x, mask, tuple(State(*own) for own in first))
+
+    def defined(params, x, first, mask):
+        def step(name, state, inputs):
+            (h, c), (x, real), peepholes = state, inputs, params[f"{name}_peepholes"][:, None]
+            z = x @ params[f"{name}_input_kernel"] + h @ params[f"{name}_recurrent_kernel"]
+            i, f, g, o = jnp.split(z + params[f"{name}_bias"][None], 4, 1)
+            kept, added = jax.nn.sigmoid(f + peepholes[1] * c), jax.nn.sigmoid(i + peepholes[0] * c)
+            new_c = kept * c + added * jnp.tanh(g)
+            new_h = jax.nn.sigmoid(o + peepholes[2] * new_c) * jnp.tanh(new_c)
+            state = State(jnp.where(real[:, None], new_h, h), jnp.where(real[:, None], new_c, c))
+            return state, state.h
+
+        steps = x.swapaxes(0, 1), mask.T
+        last, outputs = zip(
+            *(
+                jax.lax.scan(functools.partial(step, name), State(*own), steps, reverse=name == "backward")
+                for name, own in zip(("forward", "backward"), first, strict=True)
+            ),
+            strict=True,
+        )
+        return jnp.concatenate(outputs, -1).swapaxes(0, 1), last
+
+    def with_gradients(function, params, x, first, mask):
+        results, pull_back = jax.vjp(functools.partial(function, mask=mask), params, x, first)
+        return results, pull_back(jax.tree.map(jnp.cos, results))
+
+    each_mask = (
+        jax.vmap(functools.partial(with_gradients, f), (None, None, None, 0)) for f in (ours, defined)
+    )
+    return jax.jit(layer.init)(KEY, X, MASK)["params"], *map(jax.jit, each_mask)
+
+
+@given(arrays(bool, (2, 3, 6), fill=st.just(True)), st.integers(0, 6), st.integers(0, 6))
+@example(np.ones((2, 3, 6), bool), 0, 0)
+@example(np.ones((2, 3, 6), bool), 1, 4)
+def test_padding_at_the_end_of_a_batch_holds_the_state_and_passes_gradients_on(masks, one, other):
+    params, ours, defined = peephole_lstm_and_its_definition()
+    masks = masks & (np.arange(6) < np.array([one, other])[:, None, None])
+    first = np.random.default_rng(1).standard_normal((2, 2, 3, 3), np.float32)
+    jax.tree.map(close, ours(params, X, first, masks), defined(params, X, first, masks))
+
+
+def test_folds_under_vmap_share_one_length_of_loop():
+    masks = np.arange(6)[None, :, None] < np.array([2, 5, 0])[:, None, None]
+    assert [steps_in_use(mask) for mask in masks] == [2, 5, 0]
+    assert jax.vmap(steps_in_use, out_axes=None)(masks) == 5
+
+
+@pytest.mark.parametrize("largest", [0.5, 100.0])
+@pytest.mark.parametrize("scale", [0.0, 1.0])
+def test_clipping_equals_optaxs_and_keeps_the_same_state(largest, scale):
+    gradients = {"a": scale * X, "b": scale * X[0, 0]}
+    ours, theirs = clip_by_global_norm(largest), optax.clip_by_global_norm(largest)
+    assert ours.init(gradients) == theirs.init(gradients)
+    jax.tree.map(close, *(own.update(gradients, own.init(gradients)) for own in (ours, theirs)))
 
 
 @pytest.mark.parametrize("narrow", [False, True])

@@ -1,0 +1,37 @@
+import concurrent.futures
+import threading
+
+import pytest
+
+from jsleep import runtime
+
+
+@pytest.fixture(autouse=True)
+def two_cores_on_the_main_thread(monkeypatch):
+    monkeypatch.setattr(runtime, "cpu_count", lambda: 2)
+    monkeypatch.setattr(threading, "main_thread", lambda own=threading.current_thread(): own)  # noqa: B008
+
+
+def test_items_run_side_by_side_and_come_back_in_order():
+    second_is_done = threading.Event()
+
+    def square(number):
+        if number == 0:
+            assert second_is_done.wait(60)
+        second_is_done.set()
+        return number**2
+
+    assert runtime.in_threads(square, range(5)) == [0, 1, 4, 9, 16]
+
+
+def test_an_error_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        runtime.in_threads(lambda number: 1 / number, [1, 0, 2])
+
+
+def test_a_worker_starts_no_threads_of_its_own():
+    def work():
+        return {threading.get_ident(), *runtime.in_threads(lambda _: threading.get_ident(), range(4))}
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        assert len(pool.submit(work).result()) == 1
