@@ -2,7 +2,7 @@
 
 Accelerators have good kernels for `lax.conv`. On a CPU its gradient inside a scan falls to a reference
 loop, hundreds of times slower, so there a convolution is written as matrix products: over patches if it is
-small, and through short Fourier transforms, with about a third of the multiplications, if it is large.
+small, and through short Fourier transforms or `winograd`, with under half of the multiplications, if it is large.
 """
 
 import functools
@@ -15,6 +15,7 @@ import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float
 
+from jsleep.models import winograd
 from jsleep.models.layers import matmul, on_cpu, product
 from jsleep.transforms._common import unfused
 
@@ -132,6 +133,8 @@ def convolve(
     x = _fitted(x, _lead_in(length, size, stride, padding), (n + taps - 1) * stride)
     x = x.reshape(batch, n + taps - 1, -1)
     kernel = jnp.pad(kernel, [(0, taps * stride - size), (0, 0), (0, 0)]).reshape(taps, -1, features)
+    if winograd.suits(n, *kernel.shape, dtype):
+        return winograd.correlate(x, kernel)
     tile = best_tile(n, *kernel.shape)
     return _by_tiles(x, kernel, tile, dtype) if tile else _by_patches(x, kernel, dtype)
 

@@ -6,7 +6,7 @@ import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jsleep.models import convolution
+from jsleep.models import convolution, winograd
 from jsleep.models.convolution import MaxPool, PooledConv, best_tile, convolve, output_length, wavelets
 
 
@@ -44,6 +44,24 @@ def test_any_convolution_and_its_gradients_equal_xlas(spare, size, stride, paddi
 def test_fourier_tiles_and_their_gradients_equal_xlas(length, size, stride, padding):
     assert best_tile(output_length(length, size, stride, padding), size // stride, 64 * stride, 32)
     assert_same_as_xla(normal(2, length, 64), normal(size, 64, 32), stride, padding)
+
+
+@pytest.mark.parametrize(
+    ("length", "size", "stride", "padding"), [(194, 3, 1, "valid"), (199, 3, 1, "same"), (402, 5, 2, "valid")]
+)
+def test_winograds_form_and_its_gradients_equal_xlas(length, size, stride, padding):
+    n = output_length(length, size, stride, padding)
+    assert winograd.suits(n, 3, 64, 72, jnp.float32) and not winograd.suits(n, 3, 64, 72, jnp.bfloat16)
+    assert_same_as_xla(normal(2, length, 64 // stride), normal(size, 64 // stride, 72), stride, padding)
+
+
+@settings(max_examples=5)
+@given(st.integers(3, 20))
+def test_winograds_form_equals_scipy_at_any_length_under_vmap(length):
+    x, kernel = normal(2, 3, length, 4), normal(2, 3, 4, 5)
+    expected = scipy.signal.correlate(x[1, 2], kernel[1, ..., 4], "valid")[:, 0]
+    found = jax.jit(jax.vmap(winograd.correlate))(x, kernel)
+    np.testing.assert_allclose(found[1, 2, :, 4], expected, atol=5e-5)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 2e-2)])
