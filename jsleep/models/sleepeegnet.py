@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jsleep.models.convolution import Conv, MaxPool, PooledConv, each_epoch, wavelets
 from jsleep.models.layers import Dense, Dropout, matmul
-from jsleep.models.recurrent import LSTM, State, Weights, advance, gates, lstm_weights, with_forget_bias
+from jsleep.models.looped_product import multiply, prepare
+from jsleep.models.recurrent import LSTM, State, advance, gates, lstm_weights, with_forget_bias
 from jsleep.models.signature import Labels, Mask, Output, Signals
 
 _GLOROT = nn.initializers.glorot_uniform()
@@ -77,17 +78,21 @@ class AttentionDecoder(nn.Module):
             lstm_weights(self, f"lstm_{index}", width + (0 if index else self.embedding), width, _GLOROT)
             for index in range(len(states))
         ]
-        cells = [with_forget_bias(cell, _FORGET_BIAS) for cell in cells]
+        biases = [with_forget_bias(cell, _FORGET_BIAS).bias for cell in cells]
+        joined = (jnp.concatenate([cell.input_kernel, cell.recurrent_kernel]) for cell in cells)
+        prepared = (prepare(kernel, time + 1, batch, self.dtype) for kernel in joined)
+        kernels, slots = zip(*prepared, strict=True)
 
         def step(before: Any, inputs: Any) -> tuple[Any, tuple[Array, Array]]:
-            (token, states), (real, label, bonus) = before, inputs
+            (token, states), (real, label, bonus, slots) = before, inputs
             query = matmul(states[-1].h, to_query, self.dtype)
             scores = (jnp.tanh(keys + query[:, None]) * to_score[None]).sum(-1) + bonus[None]
             weights = nn.softmax(jnp.where(mask, scores, -1e30))
             context = (weights[..., None] * memory).sum(1)
             x, after = jnp.concatenate([jnp.take(table, token, axis=0), context], axis=-1), []
-            for cell, state in zip(cells, states, strict=True):
-                new = self._advance(cell, x, state)
+            for kernel, slot, bias, state in zip(kernels, slots, biases, states, strict=True):
+                z = multiply(jnp.concatenate([x, state.h], axis=-1), kernel, slot) + bias[None]
+                new = advance(jnp.split(gates(z, state.c), 4, 1), state.c)
                 after.append(
                     State(*(jnp.where(real[:, None], *pair) for pair in zip(new, state, strict=True)))
                 )
@@ -98,14 +103,9 @@ class AttentionDecoder(nn.Module):
 
         taught = jnp.full(mask.shape, -1) if labels is None else labels
         bonus = self.own_epoch_bonus * jnp.eye(time + 1, time)
-        steps = *(jnp.pad(values.T, [(0, 1), (0, 0)]) for values in (mask, taught)), bonus
+        steps = *(jnp.pad(values.T, [(0, 1), (0, 0)]) for values in (mask, taught)), bonus, slots
         _, outputs = jax.lax.scan(step, (jnp.full(batch, n + 1, jnp.int32), states), steps)
         return outputs[0].swapaxes(0, 1), outputs[1].swapaxes(0, 1)
-
-    @nn.nowrap
-    def _advance(self, cell: Weights, x: Array, state: State) -> State:
-        z = matmul(x, cell.input_kernel, self.dtype) + matmul(state.h, cell.recurrent_kernel, self.dtype)
-        return advance(jnp.split(gates(z + cell.bias[None], state.c), 4, 1), state.c)
 
 
 def end_token_error(logits: Float[Array, "batch steps tokens"], mask: Mask) -> Array:
