@@ -133,7 +133,7 @@ def convolve(
     x = _fitted(x, _lead_in(length, size, stride, padding), (n + taps - 1) * stride)
     x = x.reshape(batch, n + taps - 1, -1)
     kernel = jnp.pad(kernel, [(0, taps * stride - size), (0, 0), (0, 0)]).reshape(taps, -1, features)
-    if winograd.suits(n, *kernel.shape, dtype):
+    if winograd.suits(n, taps, x.shape[-1], features, dtype):
         return winograd.correlate(x, kernel)
     tile = best_tile(n, *kernel.shape)
     return _by_tiles(x, kernel, tile, dtype) if tile else _by_patches(x, kernel, dtype)
