@@ -8,9 +8,11 @@ simulated epochs, so the scores mean nothing. Only the time and the memory are r
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import edfio
@@ -18,13 +20,13 @@ import numpy as np
 from absl import flags
 
 from experiments.benchmarks import release
-from experiments.benchmarks.timing import timed
 from jsleep import cli, data
 from jsleep.errors import InputError
 from jsleep.files import csv_text
 from jsleep.simulator import SimulatedCohort
 
 _CHANNELS = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal")
+_TURN_SECONDS = 2
 _FLAGS = flags.FlagValues()
 flags.DEFINE_integer("epochs", 100, "passes of training in the main job.", flag_values=_FLAGS)
 flags.DEFINE_bool(
@@ -50,28 +52,51 @@ def write_recordings(hypnograms: list[Path], folder: Path) -> None:
         (folder / path.name).write_bytes(path.read_bytes())
 
 
-def job(code: Path, folder: Path, name: str, *arguments: str) -> tuple[float, float, dict]:
-    """The seconds, peak gigabytes and results of one whole command of the jsleep in `code`."""
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "jsleep.main",
-        "--experiment=frft_bilstm",
-        f"--workdir={folder / name}",
-        "--channels=Fpz-Cz",
-        *arguments,
-    ]
-    process = subprocess.Popen(
-        command,
-        stdout=subprocess.DEVNULL,
-        env=release.environment(code)
-        | {"JSLEEP_CACHE": f"{folder}/{name}-cache", "PYTHONWARNINGS": "ignore"},
-    )
-    seconds, (_, status, usage) = timed(lambda: os.wait4(process.pid, 0))
-    if status:
-        raise RuntimeError(f"{command} failed.")
-    return seconds, usage.ru_maxrss / 2**20, json.loads((folder / name / "results.json").read_text())
+class Job:
+    """One whole command of the jsleep in `code`, which runs only during its turns."""
+
+    def __init__(self, code: Path, folder: Path, name: str, *arguments: str) -> None:
+        self._workdir, self.seconds, self.peak_gb = folder / name, 0.0, 0.0
+        self._command = [sys.executable, "-P", "-m", "jsleep.main", "--experiment=frft_bilstm"]
+        self._command += [f"--workdir={self._workdir}", "--channels=Fpz-Cz", *arguments]
+        settings = {"JSLEEP_CACHE": f"{folder}/{name}-cache", "PYTHONWARNINGS": "ignore"}
+        self._environment = release.environment(code) | settings
+        self._process: subprocess.Popen | None = None
+        self.results: dict = {}
+
+    def take_turn(self) -> None:
+        start = time.perf_counter()
+        self._process = process = self._process or subprocess.Popen(
+            self._command, stdout=subprocess.DEVNULL, env=self._environment
+        )
+        os.kill(process.pid, signal.SIGCONT)
+        while time.perf_counter() - start < _TURN_SECONDS and not self.results:
+            time.sleep(0.05)
+            ended, status, usage = os.wait4(process.pid, os.WNOHANG)
+            if ended:
+                process.returncode = os.waitstatus_to_exitcode(status)
+                if status:
+                    raise RuntimeError(f"{self._command} failed.")
+                self.peak_gb = usage.ru_maxrss / 2**20
+                self.results = json.loads((self._workdir / "results.json").read_text())
+        if not self.results:
+            os.kill(process.pid, signal.SIGSTOP)
+        self.seconds += time.perf_counter() - start
+
+    def close(self) -> None:
+        if self._process:
+            self._process.kill()
+
+
+def in_turns(*jobs: Job) -> None:
+    """A shared machine's speed drifts by more within a run than two runs differ, so they pause for each other."""
+    try:
+        while unfinished := [job for job in jobs if not job.results]:
+            for job in unfinished:
+                job.take_turn()
+    finally:
+        for job in jobs:
+            job.close()
 
 
 def ten_times(hypnograms: list[Path], folder: Path) -> None:
@@ -83,10 +108,11 @@ def ten_times(hypnograms: list[Path], folder: Path) -> None:
             link.hardlink_to(folder / "nights" / f"{path.name[:7]}0-PSG.edf")
             rows.append([link.name, f"nights/{path.name}", f"{copy}-{path.name[:5]}"])
     (folder / "manifest.csv").write_text(csv_text(["recording", "hypnogram", "subject"], rows))
-    _, memory, results = job(
+    job = Job(
         release.CHECKOUT, folder, "ten", f"--data={folder}/manifest.csv", "--folds=2", "--set=epochs=11"
     )
-    print(f"{len(rows)} untrimmed nights, {results['n_epochs']:,} epochs, 2 folds: {memory:.1f} GB")
+    in_turns(job)
+    print(f"{len(rows)} untrimmed nights, {job.results['n_epochs']:,} epochs, 2 folds: {job.peak_gb:.1f} GB")
 
 
 def main(arguments: list[str]) -> None:
@@ -98,14 +124,15 @@ def main(arguments: list[str]) -> None:
         (folder / "nights").mkdir()
         write_recordings(hypnograms, folder / "nights")
         release.unpack(folder)
-        for name, code in (("today", release.CHECKOUT), (release.COMMIT, folder)):
-            seconds, memory, results = job(
-                code, folder, name, f"--data={folder}/nights", f"--set=epochs={_FLAGS.epochs}"
-            )
+        # A job's clock runs on while it is paused, so twice the usual interval gives the usual checkpoints.
+        given = f"--data={folder}/nights", f"--set=epochs={_FLAGS.epochs}", "--set=checkpoint_seconds=120"
+        codes = {"today": release.CHECKOUT, release.COMMIT: folder}
+        jobs = {name: Job(code, folder, name, *given) for name, code in codes.items()}
+        in_turns(*jobs.values())
+        for name, job in jobs.items():
             print(
-                f"{name} (jsleep {results['jsleep_version']}), {results['n_epochs']:,} scored epochs, empty caches, "
-                f"EDF files to report: {seconds:.0f} s, of which {results['training_seconds']:.0f} s in training; "
-                f"{memory:.1f} GB",
+                f"{name} (jsleep {job.results['jsleep_version']}), {job.results['n_epochs']:,} scored epochs, "
+                f"empty caches, EDF files to report: {job.seconds:.0f} s; {job.peak_gb:.1f} GB",
                 flush=True,
             )
         if _FLAGS.ten_times:
