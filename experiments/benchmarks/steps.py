@@ -22,6 +22,8 @@ from jsleep.inference.trees import stacked
 from jsleep.models.convolution import convolve
 
 _TOLERANCE = 1e-3
+# The median of fewer is at the mercy of a shared machine.
+_ROUNDS = 7
 
 
 def _difference(name: str, ours: np.ndarray, theirs: np.ndarray) -> float:
@@ -109,7 +111,7 @@ def _compare(name: str, jobs: Sequence[Job], make_peer: Callable[[Job, Trainer],
     for job, trainer in zip(jobs, trainers, strict=True):
         peer, difference = make_peer(job, trainer)
         peer()
-        own, other = in_turn(trainer, peer)
+        own, other = in_turn(trainer, peer, _ROUNDS)
         compiling, own, worst = compiling - own, own / trainer.stack.size, max(worst, difference)
         ours, theirs = ours + own / job.n_steps, theirs + other / job.n_steps
         rates.append(
