@@ -95,7 +95,7 @@ def correlate(
     x: Float[Array, "batch length channels"], kernel: Float[Array, "3 channels features"]
 ) -> Float[Array, "batch outputs features"]:
     """`y[b, i] = sum_k x[b, i + k] @ kernel[k]`, wherever the kernel fits."""
-    batch, length, channels = x.shape
+    x, kernel, (batch, length, channels) = x.astype(jnp.float32), kernel.astype(jnp.float32), x.shape
     n = length - _SIZE + 1
     padded = jnp.pad(x, [(0, 0), (0, (-(-n // _HOP) + 1) * _HOP - length), (0, 0)])
     responses = _mixed(_OF_KERNEL, jnp.split(kernel, _SIZE), 0)
