@@ -166,9 +166,10 @@ def _recur(
 ) -> tuple[Array, State]:
     """One direction over `x` `[time, batch, features]`: every output, and the last state.
 
-    With `used`, the steps after that many must be masked. They are skipped, and their outputs must not be read.
+    With `used`, the steps after that many must be masked, and their outputs must not be read. Training skips
+    them. Predicting would gain less than it takes to trace the products of every length.
     """
-    return _forward(w, x, mask, used, first, reverse, dtype)[0]
+    return _forward(w, x, mask, None, first, reverse, dtype)[0]
 
 
 _recur.defvjp(_forward, _backward)
