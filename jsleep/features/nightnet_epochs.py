@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsleep import transforms
 from jsleep.data.night import EPOCH_SECONDS
 from jsleep.transforms._common import along, centred, matmul, ratio, root, unfused
 
@@ -24,7 +23,9 @@ _SLOW_WAVE_UV = (50, 75, 110)
 N_SLOW = len(_SLOW_WAVE_UV) + 1
 
 _FRAME = 2 * FS
-_HZ = np.fft.rfftfreq(_FRAME, 1 / FS)
+_HZ = np.arange(2 * BAND_EDGES[-1]) / 2
+# Scaled to a sum of one, in the halves that lie over a frame's two seconds.
+_HANN = np.hanning(_FRAME + 1)[:-1].reshape(2, FS) / FS
 _MEMBERS = np.stack([(low <= _HZ) & (high > _HZ) for low, high in itertools.pairwise(BAND_EDGES)], axis=1)
 # A Hann window's noise bandwidth is 1.5 bins.
 _TO_DENSITY = _MEMBERS / _MEMBERS.sum(0) * 2 / (1.5 * _HZ[1])
@@ -32,6 +33,7 @@ _SLOW_FS = 10
 _TINY = 1e-30
 
 Signal = Float[Array, "*batch samples"]
+_centred = jax.jit(centred)  # Traced once for its three uses.
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -48,10 +50,12 @@ def measure(epochs: Signal, amplitude: bool, frames: bool) -> Float[Array, "*bat
 @jax.jit
 def log_spectrogram(epochs: Signal) -> Float[Array, "*batch frames bands"]:
     """The log of the mean density in each band, in Hann frames of 2 s that start every second."""
-    spectra = transforms.stft(centred(epochs), FS, _FRAME)[2].mT[..., 1:-1, :]
+    seconds = _centred(epochs).reshape(*epochs.shape[:-1], -1, FS)
+    halves = [seconds[..., :-1, :] * along(_HANN[0], seconds), seconds[..., 1:, :] * along(_HANN[1], seconds)]
+    spectra = jnp.fft.rfft(jnp.concatenate(halves, axis=-1))[..., : len(_HZ)]
     # Takes the frame's offset out of the only bin that it leaks to.
-    spectra = spectra + spectra[..., :1] * along((np.arange(len(_HZ)) == 1) / 2, spectra)
-    power = matmul(spectra.real**2 + spectra.imag**2, _TO_DENSITY)
+    real = spectra.real + spectra.real[..., :1] * along((np.arange(len(_HZ)) == 1) / 2, seconds)
+    power = matmul(real**2 + spectra.imag**2, _TO_DENSITY)
     return jnp.log(power + 1e-9 * power.mean((-2, -1), keepdims=True) + _TINY)
 
 
@@ -64,8 +68,8 @@ def summarise(epochs: Signal) -> Float[Array, "*batch features"]:
     """
     level, spectrogram = _around_level(log_spectrogram(epochs))
     total = jnp.log(jnp.exp(spectrogram).mean(-2))
-    bursts = _mean_of_ranks(spectrogram - spectrogram.mean(-1, keepdims=True), N_FRAMES - 3, N_FRAMES)
-    slow = _sums_of(centred(epochs), 4)
+    bursts = _sum_of_largest(spectrogram - spectrogram.mean(-1, keepdims=True), 3) / 3
+    slow = _sums_of(_centred(epochs), 4)
     waveform = [*_skew_and_peakedness(slow), *_skew_and_peakedness(slow[..., 2:] - slow[..., :-2])]
     return jnp.concatenate([level, total, bursts, jnp.stack(waveform, axis=-1)], axis=-1)
 
@@ -91,7 +95,7 @@ def slow_waves(epochs: Signal) -> Float[Array, "*batch features"]:
 @jax.jit
 def slow_wave_heights(epochs: Signal) -> Float[Array, "*batch frames"]:
     """The height from trough to peak, in each frame, of what lies between 0.5 and 2 Hz."""
-    coarse = _sums_of(centred(epochs), FS // _SLOW_FS) / (FS // _SLOW_FS)
+    coarse = _sums_of(_centred(epochs), FS // _SLOW_FS) / (FS // _SLOW_FS)
     seconds = matmul(coarse, _slow_band()).reshape(*epochs.shape[:-1], EPOCH_SECONDS, _SLOW_FS)
     high, low = seconds.max(-1), seconds.min(-1)
     return jnp.maximum(high[..., 1:], high[..., :-1]) - jnp.minimum(low[..., 1:], low[..., :-1])
@@ -108,22 +112,26 @@ def _slow_band() -> np.ndarray:
 
 @jax.jit
 def _around_level(spectrogram: Array) -> tuple[Array, Array]:
-    level = _mean_of_ranks(spectrogram, 7, N_FRAMES - 7)
+    level = _trimmed_mean(spectrogram, 7)
     return level, spectrogram - level[..., None, :]
 
 
-def _mean_of_ranks(x: Float[Array, "*batch frames bands"], start: int, stop: int) -> Array:
-    """`sort(x, -2)[..., start:stop, :].mean(-2)`. On a CPU, comparing all pairs is quicker than XLA's sort."""
+def _trimmed_mean(x: Float[Array, "*batch frames bands"], count: int) -> Array:
+    """Without the `count` largest and smallest of the frames."""
+    ends = _sum_of_largest(jnp.stack([x, -x]), count)
+    return (x.sum(-2) - ends[0] + ends[1]) / (N_FRAMES - 2 * count)
+
+
+def _sum_of_largest(x: Float[Array, "*batch frames bands"], count: int) -> Array:
+    """On a CPU, inserting each frame among the largest so far is far quicker than XLA's sort."""
+
+    def inserted(largest: Array, frame: Array) -> tuple[Array, None]:
+        ranked = jnp.maximum(largest[1:], jnp.minimum(largest[:-1], frame[None]))
+        return jnp.concatenate([largest[:1], ranked]), None
+
     frames = unfused(_frames_first, x)
-    place = jax.lax.broadcasted_iota(np.int32, frames.shape, 0)
-
-    def counted(i: Array, ranks: Array) -> Array:
-        other = jax.lax.dynamic_slice_in_dim(frames, i, 1, allow_negative_indices=False)
-        return ranks + ((other < frames) | ((other == frames) & (i < place)))
-
-    ranks = jax.lax.fori_loop(np.int32(0), np.int32(N_FRAMES), counted, jnp.zeros_like(place))
-    mean = frames.sum(0, where=(start <= ranks) & (ranks < stop)) / (stop - start)
-    return mean.reshape(*x.shape[:-2], x.shape[-1])
+    none_yet = jnp.full((count + 1, frames.shape[1]), -np.inf, x.dtype).at[0].set(np.inf)
+    return jax.lax.scan(inserted, none_yet, frames)[0][1:].sum(0).reshape(*x.shape[:-2], x.shape[-1])
 
 
 def _frames_first(x: Float[Array, "*batch frames bands"]) -> Float[Array, "frames values"]:

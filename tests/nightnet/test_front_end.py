@@ -83,11 +83,11 @@ def test_slow_waves_are_counted_by_their_height_from_trough_to_peak(hz, height, 
 
 @settings(max_examples=10)
 @given(seed=st.integers(0, 1000), values=st.sampled_from([2, 10**6]))
-def test_the_mean_of_ranks_is_that_of_a_sort_even_with_ties(seed, values):
+def test_the_largest_and_the_middle_frames_are_those_of_a_sort_even_with_ties(seed, values):
     x = np.random.default_rng(seed).integers(values, size=(2, 29, 3)).astype(np.float32)
-    np.testing.assert_allclose(
-        nightnet_epochs._mean_of_ranks(x, 7, 22), np.sort(x, 1)[:, 7:22].mean(1), rtol=1e-5
-    )
+    ordered = np.sort(x, 1)
+    np.testing.assert_allclose(nightnet_epochs._trimmed_mean(x, 7), ordered[:, 7:22].mean(1), rtol=1e-5)
+    np.testing.assert_allclose(nightnet_epochs._sum_of_largest(x, 3), ordered[:, -3:].sum(1), rtol=1e-5)
 
 
 def test_the_frames_keep_the_order_that_the_summary_loses(night):
