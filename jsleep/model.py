@@ -25,7 +25,7 @@ from jsleep.inference.predictor import Predictor
 from jsleep.inference.stack import Stack
 from jsleep.inference.system import Phase, Source
 from jsleep.inference.trees import PyTree, flattened, nested, stacked, unstacked
-from jsleep.runs.storage import load_arrays, save_arrays
+from jsleep.runs.storage import load_arrays, load_intact_arrays, save_arrays
 from jsleep.runs.user_code import shared_settings
 from jsleep.workdir import as_path, read_record, write_record
 
@@ -239,13 +239,13 @@ def _intact_weights(folder: epath.Path, card: Mapping[str, Any]) -> dict[str, np
         if digest.hexdigest() != card["weights_sha256"]:
             raise InputError(f"{folder}: the model is damaged: its weights do not match model.json.")
         return leaves
-    # Checked before Orbax opens them, which reports damage with stray tracebacks.
+    # Checked before they are opened: Orbax reports damage with stray tracebacks.
     found = _checksums(folder / "weights")
     if not isinstance(listed := card["files_sha256"], dict) or not listed:
         raise InputError(f"{folder / 'model.json'}: the file is damaged: it lists no checksums.")
     if damaged := [name for name, checksum in listed.items() if found.get(name) != checksum]:
         raise InputError(f"{folder}: the model is damaged: weights/{damaged[0]} is missing or has changed.")
-    return load_arrays(folder / "weights")
+    return load_intact_arrays(folder / "weights")
 
 
 def _checksums(folder: epath.Path, prefix: str = "") -> dict[str, str]:

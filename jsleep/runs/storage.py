@@ -1,19 +1,22 @@
 """Orbax storage of arrays by name. They come back on the host, so any number of devices can take them."""
 
 import contextlib
+import json
 import logging
+import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 from etils import epath
 
 from jsleep.errors import InputError
 
 
 def save_arrays(path: epath.Path, leaves: Mapping[str, Any]) -> None:
+    import orbax.checkpoint as ocp
+
     with ocp.PyTreeCheckpointer() as checkpointer:
         checkpointer.save(path, dict(leaves), force=True)
     # Orbax notes the absolute path in this marker, but only looks for the file. A model should not carry it.
@@ -22,10 +25,44 @@ def save_arrays(path: epath.Path, leaves: Mapping[str, Any]) -> None:
 
 
 def load_arrays(path: epath.Path) -> dict[str, np.ndarray]:
+    import orbax.checkpoint as ocp
+
     with reading(path), ocp.PyTreeCheckpointer() as checkpointer:
         names = checkpointer.metadata(path).item_metadata.tree
         on_host = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}
         return checkpointer.restore(path, restore_args=on_host)
+
+
+def load_intact_arrays(path: epath.Path) -> dict[str, np.ndarray]:
+    """`load_arrays`, for files that match their checksums.
+
+    Importing Orbax takes a seventh of the time to score a night. So TensorStore reads Orbax's usual layout on a local
+    disk, and any other is left to Orbax.
+    """
+    import tensorstore as ts
+
+    with reading(path):
+        names = (
+            None
+            if "://" in str(path)
+            else _names_in_usual_layout(json.loads((path / "_METADATA").read_bytes()))
+        )
+        if names is None:
+            return load_arrays(path)
+        files = {"driver": "file", "path": f"{os.path.abspath(path)}/"}
+        store = ts.KvStore.open({"driver": "ocdbt", "base": files}).result()
+        spec = {"driver": "zarr", "fill_missing_data_reads": False}
+        opening = {name: ts.open(spec, kvstore=store / f"{name}/", open=True, read=True) for name in names}
+        arrays = {name: array.result().read() for name, array in opening.items()}
+        return {name: array.result() for name, array in arrays.items()}
+
+
+def _names_in_usual_layout(metadata: Mapping[str, Any]) -> list[str] | None:
+    """The arrays' names, if each is a Zarr 2 array with all its chunks stored, in one OCDBT database."""
+    layout = [metadata.get(key) for key in ("use_ocdbt", "use_zarr3", "store_array_data_equal_to_fill_value")]
+    if layout != [True, False, True]:
+        return None
+    return [leaf["key_metadata"][0]["key"] for leaf in metadata["tree_metadata"].values()]
 
 
 @contextlib.contextmanager
