@@ -1,10 +1,12 @@
 """Fills the templates. Every value is escaped, so names and header text stay text."""
 
+import contextlib
 import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jsleep
+from jsleep.files import cache_dir
 from jsleep.report import wording
 
 if TYPE_CHECKING:
@@ -25,7 +27,22 @@ def fragment(macro: str, *values: Any) -> str:
 def _environment() -> "jinja2.Environment":
     import jinja2
 
+    class Compiled(jinja2.FileSystemBytecodeCache):
+        """Compiling a page's templates takes longer than filling them. Without a cache, that is only slower."""
+
+        def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+            with contextlib.suppress(Exception):  # A damaged file fails as whatever its bytes happen to mean.
+                super().load_bytecode(bucket)
+
+        def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+            with contextlib.suppress(OSError):
+                Path(self.directory).mkdir(parents=True, exist_ok=True)
+                super().dump_bytecode(bucket)
+
+    # Jinja notices a change to a template, but not one to itself or to these settings.
+    names = f"%s-{jsleep.__version__}-{jinja2.__version__}"
     environment = jinja2.Environment(
+        bytecode_cache=Compiled(str(cache_dir() / "templates"), names),
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
