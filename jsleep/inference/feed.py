@@ -103,7 +103,8 @@ class Supply:
         else:
             rows = rows.copy()
             with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
-                parts = list(pool.map(lambda device: self._read(rows[devices[device]], device), devices))
+                each = pool.map if len(devices) > 1 else map
+                parts = list(each(lambda device: self._read(rows[devices[device]], device), devices))
         inputs, labels = map(stack.on_each_device, zip(*parts, strict=True))
         return Table(inputs, labels, self.input_shape), rows
 

@@ -131,15 +131,16 @@ class Predictor:
         Small members each take a core of a CPU. Otherwise one is on the device at a time, to spare its memory.
         """
         plan, supply = self._phase.batches.prediction([rows]), Supply(inputs)
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(members[0]))
+        is_small = size < _SMALL_BYTES and self._stack.platform == "cpu"
 
         def of_member(member: PyTree) -> np.ndarray:
-            variables = self.adapted(self._stack.put(stacked([member])), supply, [rows])
+            variables = jax.tree.map(lambda leaf: leaf[None], member)
+            if not is_small or self._phase.adapt:  # Otherwise the call itself is the quickest to take them.
+                variables = self.adapted(self._stack.put(variables), supply, [rows])
             return self.probabilities(variables, supply, [plan], [rows])[0]
 
-        is_small = sum(leaf.nbytes for leaf in jax.tree.leaves(members[0])) < _SMALL_BYTES
-        if is_small and self._stack.platform == "cpu":
-            return np.mean(in_threads(of_member, members), axis=0)
-        return np.mean([of_member(member) for member in members], axis=0)
+        return np.mean(in_threads(of_member, members) if is_small else list(map(of_member, members)), axis=0)
 
     def _first_carry(self, variables: PyTree) -> PyTree:
         if not self._zero_carry:
