@@ -10,7 +10,7 @@ import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array
 
-from jsleep.models.convolution import Conv, MaxPool, each_epoch
+from jsleep.models.convolution import Conv, MaxPool, PooledConv, each_epoch
 from jsleep.models.layers import Dense, Dropout
 from jsleep.models.signature import Labels, Mask, Output, Signals
 
@@ -92,9 +92,12 @@ class CNN1D(nn.Module):
         for index, (filters, size) in enumerate(zip(self.filters, self.kernel_sizes, strict=True)):
             init: Any = _averaging(x.shape[-1], mixes=index == 1) if index else _slow_and_fast
             stride, init = 1 if index else self.first_stride, init if self.averaging_start else glorot
-            x = Conv(filters, size, stride, "valid", init, self.dtype, name=next(names))(x)
-            if index % 2:
-                x = MaxPool(2, name=next(names))(x)
+            name, pool = next(names), next(names) if index % 2 else None
+            if pool and train:  # Only a prediction shows what lies between the two.
+                x = PooledConv(filters, size, stride, 2, init, self.dtype, padding="valid", name=name)(x)
+            else:
+                x = Conv(filters, size, stride, "valid", init, self.dtype, name=name)(x)
+                x = MaxPool(2, name=pool)(x) if pool else x
             x = nn.relu(x)  # The same after pooling as before it, on half the values.
             if index == 1:
                 x = Dropout(self.dropout, name=next(names))(x, train)

@@ -2,9 +2,10 @@
 
 Accelerators have good kernels for `lax.conv`. On a CPU its gradient inside a scan falls to a reference
 loop, hundreds of times slower, so there a convolution is written as matrix products: over patches if it is
-small, and through short Fourier transforms or `winograd`, with under half of the multiplications, if it is large.
+small, and through `fourier_tiles` or `winograd`, with under half of the multiplications, if it is large.
 """
 
+import dataclasses
 import functools
 from typing import Any, Literal
 
@@ -15,15 +16,13 @@ import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float
 
-from jsleep.models import winograd
+from jsleep.models import fourier_tiles, winograd
+from jsleep.models.fourier_tiles import best_tile
 from jsleep.models.layers import matmul, on_cpu, product
 from jsleep.transforms._common import unfused
 
 Padding = Literal["valid", "same"]
 
-# Writing a value to memory and reading it back takes about as long as this many multiplications.
-_TRAFFIC = 100
-_LONGEST_TILE = 32
 # From this size of pool, picking out the maxima's patches is quicker than a product with all patches.
 _WIDE_POOL = 8
 # Slices are widened to whole vectors of this many values, so that no scalar loop finishes each.
@@ -77,44 +76,6 @@ def _by_patches(x: Array, kernel: Array, dtype: Any) -> Array:
     return y.reshape(len(x), -1, features)
 
 
-@functools.cache
-def _fourier_matrices(tile: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Real `B`, `G`, `A` such that `A @ ((B @ x) * (G @ w))` is the valid correlation of a tile `x` with `w`.
-
-    It is the discrete Fourier transform, with Gauss's three real products for each complex one.
-    """
-    angles = 2 * np.pi * np.outer(np.arange(tile // 2 + 1), np.arange(tile)) / tile
-    real, cos, sin = np.cos(angles[[0, -1]]), np.cos(angles[1:-1]), np.sin(angles[1:-1])
-    of_signal = np.concatenate([real, cos - sin, cos, -sin])
-    of_kernel = np.concatenate([real, cos, sin - cos, cos + sin])[:, :size]
-    back = np.concatenate([real, 2 * (cos - sin), -2 * sin, -2 * cos])[:, : tile - size + 1].T / tile
-    return of_signal.astype(np.float32), of_kernel.astype(np.float32), back.astype(np.float32)
-
-
-def _by_tiles(x: Array, kernel: Array, tile: int, dtype: Any) -> Array:
-    """Overlap-save: each tile of the signal gives `tile - size + 1` outputs."""
-    (batch, length, channels), (size, _, features) = x.shape, kernel.shape
-    n, hop = length - size + 1, tile - size + 1
-    count = -(-n // hop)
-    of_signal, of_kernel, back = map(jnp.asarray, _fourier_matrices(tile, size))
-    blocks = _fitted(x, 0, (count + 1) * hop).reshape(batch, count + 1, hop, channels).transpose(2, 0, 1, 3)
-    tiles = jnp.concatenate([blocks[:, :, :-1], blocks[: size - 1, :, 1:]])
-    spectra = matmul(of_signal, tiles.reshape(tile, -1), dtype).reshape(-1, batch * count, channels)
-    responses = matmul(of_kernel, kernel.reshape(size, -1), dtype).reshape(-1, channels, features)
-    y = matmul(back, matmul(spectra, responses, dtype).reshape(len(spectra), -1), dtype)
-    return y.reshape(hop, batch, count, features).transpose(1, 2, 0, 3).reshape(batch, -1, features)[:, :n]
-
-
-def best_tile(n: int, size: int, channels: int, features: int) -> int:
-    """The tile length that makes `n` outputs most cheaply, or 0 if patches are cheaper."""
-    costs = {0: n * size * channels * (features + _TRAFFIC)}
-    for tile in range(2 * size, _LONGEST_TILE + 1, 2):
-        hop, points = tile - size + 1, 3 * tile // 2 - 1
-        each_point = channels * features + (tile + _TRAFFIC) * channels + (hop + _TRAFFIC) * features
-        costs[tile] = -(-n // hop) * (points * each_point + _TRAFFIC * (tile * channels + hop * features))
-    return min(costs, key=costs.__getitem__)
-
-
 def convolve(
     x: Float[Array, "batch length channels"],
     kernel: Float[Array, "size channels features"],
@@ -136,7 +97,7 @@ def convolve(
     if winograd.suits(n, taps, x.shape[-1], features, dtype):
         return winograd.correlate(x, kernel)
     tile = best_tile(n, *kernel.shape)
-    return _by_tiles(x, kernel, tile, dtype) if tile else _by_patches(x, kernel, dtype)
+    return fourier_tiles.correlate(x, kernel, tile, dtype) if tile else _by_patches(x, kernel, dtype)
 
 
 def wavelets(fs: float) -> Initializer:
@@ -263,7 +224,10 @@ _pooled.defvjp(_pooled_forward, _pooled_backward)
 
 
 class PooledConv(nn.Module):
-    """`Conv` and then `MaxPool`, both with "same" padding. On a CPU it is quicker as a first layer."""
+    """`Conv` and then `MaxPool`, with one kind of padding, and quicker than those on a CPU.
+
+    With "same" padding and a wide pool, it is quicker only as a first layer.
+    """
 
     features: int
     size: int
@@ -271,15 +235,20 @@ class PooledConv(nn.Module):
     pool: int
     kernel_init: Initializer = nn.initializers.glorot_uniform()
     dtype: Any = jnp.float32
+    padding: Padding = dataclasses.field(default="same", kw_only=True)
 
     @nn.compact
     def __call__(self, x: Float[Array, "batch length channels"]) -> Float[Array, "batch outputs features"]:
         kernel = self.param("kernel", self.kernel_init, (self.size, x.shape[-1], self.features))
         bias = self.param("bias", nn.initializers.zeros, (self.features,))
-        if on_cpu() and self.pool >= _WIDE_POOL:
+        n = output_length(x.shape[1], self.size, self.stride, self.padding)
+        in_pairs = (self.stride, self.pool, self.padding) == (1, 2, "valid")
+        if on_cpu() and self.padding == "same" and self.pool >= _WIDE_POOL:
             y = _pooled(x, kernel, self.stride, self.pool, self.dtype)
+        elif on_cpu() and in_pairs and winograd.suits(n, self.size, x.shape[-1], self.features, self.dtype):
+            y = winograd.correlate(x, kernel, pairs=True)
         else:
-            y = MaxPool(self.pool, "same")(convolve(x, kernel, self.stride, "same", self.dtype))
+            y = MaxPool(self.pool, self.padding)(convolve(x, kernel, self.stride, self.padding, self.dtype))
         return y + bias[None, None]
 
 

@@ -57,21 +57,40 @@ def _spectra(blocks: Float[Array, "blocks hop channels"]) -> Float[Array, "point
     return _mixed(_OF_SIGNAL, samples, 0)
 
 
-def _forward(blocks: Array, responses: Array) -> tuple[Array, tuple[Array, Array]]:
-    def of_example(index: Array) -> Array:
+def _outputs(products: Float[Array, "points tiles features"]) -> Float[Array, "tiles hop features"]:
+    return _mixed(_BACK, [part[:, None] for part in products], 1)
+
+
+def _unpooled(
+    is_second: Array, d: Float[Array, "tiles pairs features"]
+) -> Float[Array, "tiles pairs 2 features"]:
+    chosen = is_second[:, :, None] == np.array([False, True]).reshape(1, 1, 2, 1)
+    return jax.lax.select(
+        chosen, jnp.broadcast_to(d[:, :, None], chosen.shape), jnp.zeros(chosen.shape, d.dtype)
+    )
+
+
+def _forward(blocks: Array, responses: Array, pairs: bool) -> tuple[Array, Any]:
+    def of_example(index: Array) -> tuple[Array, Array | None]:
         products = _spectra(_example(blocks, index)) @ responses
-        return _mixed(_BACK, [part[:, None] for part in products], 1)
+        if not pairs:
+            return _outputs(products), None
+        y = unfused(_outputs, products).reshape(-1, _HOP // 2, 2, products.shape[-1])
+        return jnp.maximum(y[:, :, 0], y[:, :, 1]), y[:, :, 1] > y[:, :, 0]
 
-    return jax.lax.map(of_example, jnp.arange(len(blocks))), (blocks, responses)
+    y, is_second = jax.lax.map(of_example, jnp.arange(len(blocks)))
+    return y, (blocks, responses, is_second)
 
 
-def _backward(saved: tuple[Array, Array], d: Array) -> tuple[Array, Array]:
-    blocks, responses = saved
+def _backward(pairs: bool, saved: Any, d: Array) -> tuple[Array, Array]:
+    blocks, responses, is_second = saved
     flipped = transposed(responses)
     to_own_and_next = np.hstack(np.split(np.pad(_OF_SIGNAL.T, [(0, 2 * _HOP - _TILE), (0, 0)]), 2))
 
     def of_example(d_responses: Array, index: Array) -> tuple[Array, Array]:
         spectra, own = _spectra(_example(blocks, index)), _example(d, index)
+        if pairs:
+            own = unfused(_unpooled, _example(is_second, index), own).reshape(len(own), _HOP, -1)
         d_products = _mixed(_BACK.T, [own[None, :, t] for t in range(_HOP)], 0)
         d_spectra = unfused(lambda d: jnp.pad(d, [(0, 0), (1, 1), (0, 0)]), d_products @ flipped)
         parts = [part[1:, None] for part in d_spectra] + [part[:-1, None] for part in d_spectra]
@@ -81,23 +100,25 @@ def _backward(saved: tuple[Array, Array], d: Array) -> tuple[Array, Array]:
     return d_blocks, d_responses
 
 
-@jax.custom_vjp
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def _filtered(
-    blocks: Float[Array, "batch blocks hop channels"], responses: Float[Array, "points channels features"]
-) -> Float[Array, "batch tiles hop features"]:
-    return _forward(blocks, responses)[0]
+    blocks: Float[Array, "batch blocks hop channels"],
+    responses: Float[Array, "points channels features"],
+    pairs: bool,
+) -> Float[Array, "batch tiles outputs features"]:
+    return _forward(blocks, responses, pairs)[0]
 
 
 _filtered.defvjp(_forward, _backward)
 
 
 def correlate(
-    x: Float[Array, "batch length channels"], kernel: Float[Array, "3 channels features"]
+    x: Float[Array, "batch length channels"], kernel: Float[Array, "3 channels features"], pairs: bool = False
 ) -> Float[Array, "batch outputs features"]:
-    """`y[b, i] = sum_k x[b, i + k] @ kernel[k]`, wherever the kernel fits."""
+    """`y[b, i] = sum_k x[b, i + k] @ kernel[k]`, wherever the kernel fits; with `pairs`, the larger of each two."""
     x, kernel, (batch, length, channels) = x.astype(jnp.float32), kernel.astype(jnp.float32), x.shape
     n = length - _SIZE + 1
     padded = jnp.pad(x, [(0, 0), (0, (-(-n // _HOP) + 1) * _HOP - length), (0, 0)])
     responses = _mixed(_OF_KERNEL, jnp.split(kernel, _SIZE), 0)
-    y = _filtered(padded.reshape(batch, -1, _HOP, channels), responses)
-    return y.reshape(batch, -1, kernel.shape[-1])[:, :n]
+    y = _filtered(padded.reshape(batch, -1, _HOP, channels), responses, pairs)
+    return y.reshape(batch, -1, kernel.shape[-1])[:, : n // 2 if pairs else n]

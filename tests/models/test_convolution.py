@@ -119,6 +119,26 @@ def test_a_pooled_convolution_and_its_gradients_equal_xlas_under_vmap(length, ch
         np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize(("length", "size"), [(194, 3), (199, 3), (200, 3), (60, 7)])
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_a_convolution_pooled_in_pairs_and_its_gradients_equal_xlas(length, size, is_flat):
+    def ours(x, kernel, bias):
+        layer = PooledConv(64, size, 1, 2, padding="valid")
+        return layer.apply({"params": {"kernel": kernel, "bias": bias}}, x)
+
+    def reference(x, kernel, bias):
+        y = jax.lax.conv_general_dilated(x, kernel, (1,), "VALID", dimension_numbers=("NWC", "WIO", "NWC"))
+        return jax.lax.reduce_window(
+            y + bias[None, None], -np.inf, jax.lax.max, (1, 2, 1), (1, 2, 1), "VALID"
+        )
+
+    # In a flat signal every pair is a tie.
+    arguments = normal(2, length, 64) * (not is_flat), normal(size, 64, 64), normal(64)
+    results = (with_gradients(function, *arguments) for function in (ours, reference))
+    for found, expected in zip(*results, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
 def test_a_tie_passes_its_gradient_on_once():
     gradient = jax.grad(lambda x: MaxPool(4).apply({}, x).sum())(jnp.ones((1, 4, 1)))
     assert gradient.ravel().tolist() == [1, 0, 0, 0]
