@@ -55,14 +55,17 @@ def drawn_figures(monkeypatch):
         monkeypatch.setattr(module, "Figure", manuscript.Figure)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def quick_compilation():
-    """Halves the time that tiny runs take to compile. Transforms, and commands in processes, keep the defaults."""
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation(request):
+    """Halves the time that runs take to compile, and again in a file that is marked `tiny_runs`.
+
+    Transforms, layers, and commands in processes keep the defaults.
+    """
     from jsleep.inference import stack
 
     quick = {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
+        "xla_backend_optimization_level": 0 if request.node.get_closest_marker("tiny_runs") else 1,
         "xla_cpu_parallel_codegen_split_count": 1,
     }
     with pytest.MonkeyPatch.context() as patch:

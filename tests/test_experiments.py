@@ -16,6 +16,7 @@ from jsleep.systems.frft_bilstm import FrftBilstm
 from jsleep.workdir import read_results
 from tests.tiny import ROOT, read_predictions, tiny, write_tables
 
+pytestmark = pytest.mark.tiny_runs
 FILES = [
     str(path.relative_to(ROOT / "experiments"))
     for path in sorted((ROOT / "experiments").rglob("*.py"))

@@ -15,7 +15,7 @@ from jsleep.run import open_cohort, run
 from jsleep.systems.frft_bilstm import FrftBilstm
 from tests.tiny import ROOT, read_predictions, tiny, write_tables
 
-pytestmark = pytest.mark.xdist_group("model")
+pytestmark = [pytest.mark.xdist_group("model"), pytest.mark.tiny_runs]
 
 
 @pytest.fixture(scope="module")

@@ -23,6 +23,7 @@ from tests.evaluation.examples import make_predictions, make_results
 from tests.report.reading import MARKUP, Page
 from tests.tiny import ROOT, read_predictions, tiny
 
+pytestmark = pytest.mark.tiny_runs
 TRUTH = make_predictions([1] * 6, epochs=100).truth.reshape(6, 100)
 NIGHTS = [f"night-{number:03}" for number in range(6)]
 

@@ -10,6 +10,7 @@ import pytest
 import jsleep
 from tests.tiny import ROOT, write_tables
 
+pytestmark = pytest.mark.tiny_runs
 TINY = ["--set=hidden=4", "--set=lanes=2", "--set=sequence_length=8", "--set=epochs=2"]
 
 

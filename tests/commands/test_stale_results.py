@@ -14,7 +14,7 @@ from tests.own_system import write_system
 from tests.tiny import write_tables
 
 FLAGS = ("--experiment=code/mine.py", "--data=tables", "--folds=2")
-pytestmark = pytest.mark.xdist_group("stale")
+pytestmark = [pytest.mark.xdist_group("stale"), pytest.mark.tiny_runs]
 
 
 @pytest.fixture(scope="module")

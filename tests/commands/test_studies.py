@@ -16,6 +16,7 @@ from jsleep.workdir import as_path, read_results
 from tests.own_system import write_system
 from tests.tiny import ROOT, read_predictions, write_tables
 
+pytestmark = pytest.mark.tiny_runs
 MINE = "--experiment=code/mine.py"
 BAND_POWERS = f"--experiment={ROOT / 'experiments' / 'own_system.py'}"
 

@@ -31,7 +31,12 @@ def job(cluster):
         np.savez(
             data / f"{subject}.npz", features=features, stages=stages, subject=subject, names=list("xyz")
         )
-    return [f"--data={data}", f"--workdir={cluster.home / 'run 1'}", "--set=epochs=1"]
+    return [
+        f"--data={data}",
+        f"--workdir={cluster.home / 'run 1'}",
+        "--set=epochs=1",
+        "--set=explained_epochs=0",
+    ]
 
 
 def finished_runs(cluster):

@@ -29,6 +29,7 @@ from jsleep.workdir import as_path
 from tests.systems.examples import FLAT, GAPS, QUICK, faulty_night
 from tests.tiny import read_predictions, tiny
 
+pytestmark = pytest.mark.tiny_runs
 CHANNEL = "EEG Fpz-Cz"
 
 

@@ -24,6 +24,7 @@ from jsleep.systems.sleepeegnet import SleepEegNet
 from tests.data.writers import write_edf
 from tests.tiny import ROOT, read_predictions, tiny, write_tables
 
+pytestmark = pytest.mark.tiny_runs
 FPZ = Source(("Fpz-Cz",))
 PAPERS = ("you", "michielli", "yildirim", "yang", "mousavi")
 
