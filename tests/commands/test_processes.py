@@ -22,6 +22,7 @@ SAVE_EVERY_EPOCH = "--set=checkpoint_seconds=0"
 def flags(tmp_path_factory):
     """Five folds, which divide neither two devices nor eight."""
     settings = {"hidden": 4, "lanes": 2, "sequence_length": 8, "epochs": 12, "learning_rate": 0.01}
+    settings["explained_epochs"] = 0
     data = write_tables(tmp_path_factory.mktemp("tables"))
     return ["--experiment=frft_bilstm", f"--data={data}", *(f"--set={k}={v}" for k, v in settings.items())]
 
@@ -144,6 +145,7 @@ def bucket(monkeypatch):
 
 
 def test_two_processes_in_a_bucket_stop_together_and_resume(flags, unbroken, bucket, tmp_path):
+    flags = [flag for flag in flags if "explained_epochs" not in flag]
     pair = start_pair(flags, "gs://lab/run", SAVE_EVERY_EPOCH)
     try:
         wait_until(lambda: any("/2/arrays/" in name for name in list(bucket.objects)), pair[1])
