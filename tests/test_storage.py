@@ -43,6 +43,13 @@ def test_odd_names_of_arrays_and_folders_are_read_back(tmp_path, monkeypatch):
     assert_same(storage.load_intact_arrays(epath.Path("50% of #1?|")), ARRAYS)
 
 
+def test_a_path_back_out_of_a_link_leads_to_the_files_that_were_checked(tmp_path):
+    storage.save_arrays(epath.Path(tmp_path / "far" / "weights"), ARRAYS)
+    storage.save_arrays(epath.Path(tmp_path / "weights"), {name: array + 1 for name, array in ARRAYS.items()})
+    (tmp_path / "link").symlink_to(tmp_path / "far" / "weights")
+    assert_same(storage.load_intact_arrays(epath.Path(tmp_path / "link" / ".." / "weights")), ARRAYS)
+
+
 @pytest.mark.parametrize("layout", [{"use_zarr3": True}, {"use_ocdbt": False}])
 def test_other_layouts_are_left_to_orbax(tmp_path, layout):
     arrays = {"kernel": np.arange(6.0).reshape(2, 3)}

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from absl.logging import get_absl_logger
 from etils import epath
 
 from jsleep.errors import InputError
@@ -49,7 +50,7 @@ def load_intact_arrays(path: epath.Path) -> dict[str, np.ndarray]:
         )
         if names is None:
             return load_arrays(path)
-        files = {"driver": "file", "path": f"{os.path.abspath(path)}/"}
+        files = {"driver": "file", "path": f"{os.path.realpath(path)}/"}
         store = ts.KvStore.open({"driver": "ocdbt", "base": files}).result()
         spec = {"driver": "zarr", "fill_missing_data_reads": False}
         opening = {name: ts.open(spec, kvstore=store / f"{name}/", open=True, read=True) for name in names}
@@ -77,4 +78,4 @@ def reading(path: epath.Path) -> Iterator[None]:
 
 
 # Orbax warns of things that it then handles, such as a save left unfinished by a kill.
-logging.getLogger("absl").setLevel(logging.ERROR)
+get_absl_logger().setLevel(logging.ERROR)
