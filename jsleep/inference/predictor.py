@@ -135,7 +135,7 @@ class Predictor:
         is_small = size < _SMALL_BYTES and self._stack.platform == "cpu"
 
         def of_member(member: PyTree) -> np.ndarray:
-            variables = jax.tree.map(lambda leaf: leaf[None], member)
+            variables = stacked([member])
             if not is_small or self._phase.adapt:  # Otherwise the call itself is the quickest to take them.
                 variables = self.adapted(self._stack.put(variables), supply, [rows])
             return self.probabilities(variables, supply, [plan], [rows])[0]

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jsleep.models import fourier_tiles, winograd
 from jsleep.models.fourier_tiles import best_tile
-from jsleep.models.layers import matmul, on_cpu, product
+from jsleep.models.layers import matmul, on_cpu, product, unpooled
 from jsleep.transforms._common import unfused
 
 Padding = Literal["valid", "same"]
@@ -145,19 +145,13 @@ def _largest_forward(windows: Array, size: int) -> tuple[Array, Array]:
     return best, where
 
 
-def _largest_backward(size: int, where: Array, d: Array) -> tuple[Array]:
-    chosen = where[:, :, None] == jnp.arange(size).reshape(1, 1, -1, 1)
-    spread = jnp.broadcast_to(d[:, :, None], chosen.shape)
-    return (jax.lax.select(chosen, spread, jnp.zeros_like(spread)),)
-
-
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
 def _largest(windows: Array, size: int) -> Array:
     """The maximum over axis 2. Its gradient needs only the place of the first maximum, not the windows."""
     return _largest_forward(windows, size)[0]
 
 
-_largest.defvjp(_largest_forward, _largest_backward)
+_largest.defvjp(_largest_forward, lambda size, where, d: (unpooled(size, where, d),))
 
 
 def _windows(x: Array, size: int, padding: Padding) -> Float[Array, "batch outputs size channels"]:
@@ -211,7 +205,7 @@ def _pooled_backward(stride: int, pool: int, dtype: Any, saved: Any, d: Array) -
     total, _ = jax.lax.scan(add, jnp.zeros((features, width)), each_window, unroll=8)
     # A first layer needs no gradient of `x`, and XLA then drops it.
     _, pull_back = jax.vjp(lambda x: _windows(convolve(x, kernel, stride, "same", dtype), pool, "same"), x)
-    return pull_back(*_largest_backward(pool, where, d))[0], total.T[: size * channels].reshape(kernel.shape)
+    return pull_back(unpooled(pool, where, d))[0], total.T[: size * channels].reshape(kernel.shape)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3, 4))

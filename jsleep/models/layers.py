@@ -118,6 +118,15 @@ def _matmul_backward(dtype: Any, saved: tuple[Array, Array], d: Array) -> tuple[
 matmul.defvjp(_matmul_forward, _matmul_backward)
 
 
+def unpooled(
+    size: int, where: Array, d: Float[Array, "batch windows channels"]
+) -> Float[Array, "batch windows size channels"]:
+    """The gradient of windows from that of their maxima, which lie at the places `where`."""
+    chosen = where[:, :, None] == jnp.arange(size).reshape(1, 1, -1, 1)
+    spread = jnp.broadcast_to(d[:, :, None], chosen.shape)
+    return jax.lax.select(chosen, spread, jnp.zeros_like(spread))
+
+
 def parameter(module: nn.Module, name: str, init: Initializer, shape: tuple[int, ...]) -> Array:
     """`module.param`, which would trace `init` at every call only to learn the shape."""
     if not module.is_initializing() and module.has_variable("params", name):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsleep.models.layers import transposed
+from jsleep.models.layers import transposed, unpooled
 from jsleep.models.time_loop import at_time
 from jsleep.transforms._common import unfused
 
@@ -61,15 +61,6 @@ def _outputs(products: Float[Array, "points tiles features"]) -> Float[Array, "t
     return _mixed(_BACK, [part[:, None] for part in products], 1)
 
 
-def _unpooled(
-    is_second: Array, d: Float[Array, "tiles pairs features"]
-) -> Float[Array, "tiles pairs 2 features"]:
-    chosen = is_second[:, :, None] == np.array([False, True]).reshape(1, 1, 2, 1)
-    return jax.lax.select(
-        chosen, jnp.broadcast_to(d[:, :, None], chosen.shape), jnp.zeros(chosen.shape, d.dtype)
-    )
-
-
 def _forward(blocks: Array, responses: Array, pairs: bool) -> tuple[Array, Any]:
     def of_example(index: Array) -> tuple[Array, Array | None]:
         products = _spectra(_example(blocks, index)) @ responses
@@ -90,7 +81,8 @@ def _backward(pairs: bool, saved: Any, d: Array) -> tuple[Array, Array]:
     def of_example(d_responses: Array, index: Array) -> tuple[Array, Array]:
         spectra, own = _spectra(_example(blocks, index)), _example(d, index)
         if pairs:
-            own = unfused(_unpooled, _example(is_second, index), own).reshape(len(own), _HOP, -1)
+            own = unfused(functools.partial(unpooled, 2), _example(is_second, index), own)
+            own = own.reshape(len(own), _HOP, -1)
         d_products = _mixed(_BACK.T, [own[None, :, t] for t in range(_HOP)], 0)
         d_spectra = unfused(lambda d: jnp.pad(d, [(0, 0), (1, 1), (0, 0)]), d_products @ flipped)
         parts = [part[1:, None] for part in d_spectra] + [part[:-1, None] for part in d_spectra]
