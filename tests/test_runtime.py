@@ -1,4 +1,5 @@
 import concurrent.futures
+import os
 import threading
 
 import pytest
@@ -35,3 +36,20 @@ def test_a_worker_starts_no_threads_of_its_own():
 
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         assert len(pool.submit(work).result()) == 1
+
+
+@pytest.mark.parametrize(
+    "own, expected",
+    [
+        ("--other", "--other --xla_gpu_shard_autotuning=false"),
+        ("--xla_gpu_shard_autotuning=true", "--xla_gpu_shard_autotuning=true"),
+    ],
+)
+def test_processes_do_not_share_out_autotuning_unless_asked(monkeypatch, own, expected):
+    seen = []
+    monkeypatch.setattr("jax.distributed.initialize", lambda *_, **__: seen.append(os.environ["XLA_FLAGS"]))
+    monkeypatch.setattr("jax.experimental.multihost_utils.sync_global_devices", lambda _: None)
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    monkeypatch.setenv("XLA_FLAGS", own)
+    runtime.join_processes("127.0.0.1:1234", 2, 0)
+    assert seen == [expected]
