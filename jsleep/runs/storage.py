@@ -37,7 +37,7 @@ def load_arrays(path: epath.Path) -> dict[str, np.ndarray]:
 def load_intact_arrays(path: epath.Path) -> dict[str, np.ndarray]:
     """`load_arrays`, for files that match their checksums.
 
-    Importing Orbax would add an eighth to scoring a night. So TensorStore reads Orbax's usual layout on a local
+    Orbax is slow to import beside scoring one night. So TensorStore reads Orbax's usual layout on a local
     disk, and any other is left to Orbax.
     """
     import tensorstore as ts
