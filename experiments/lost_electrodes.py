@@ -19,8 +19,8 @@ import numpy as np
 from experiments.faults import FILLS, Fill
 from jsleep import data, evaluation, scoring
 from jsleep.config import SIMULATED, Config
-from jsleep.data.faults import holds_no_brain
 from jsleep.data.night import Night, faults_of
+from jsleep.data.quality.faults import holds_no_brain
 from jsleep.experiment import Task
 from jsleep.files import csv_text, write_text
 from jsleep.model import STARTER, Model, load_model

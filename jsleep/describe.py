@@ -52,7 +52,8 @@ def _options(settings: list[str]) -> dict[str, Any]:
 
 def _describe_night(files: list[str], options: dict[str, Any]) -> int:
     """A recording that is named alone may hold its own stages."""
-    from jsleep.data import is_recording, survey
+    from jsleep.data import is_recording
+    from jsleep.data.cohorts import survey
     from jsleep.data.hypnograms.labels import NoStagesError
 
     if unused := sorted({"trim_wake", "nights"} & set(options)):
@@ -90,7 +91,8 @@ def main(arguments: list[str]) -> int:
         raise InputError(
             "the simulated cohort has no files. Write some with: python -m jsleep.simulator FOLDER"
         )
-    from jsleep.data import open_cohort, survey
+    from jsleep.data import open_cohort
+    from jsleep.data.cohorts import survey
     from jsleep.data.cohorts.manifest import is_manifest
 
     options, path = _options(FLAGS.set), Path(arguments[0])

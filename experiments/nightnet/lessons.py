@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from experiments.nightnet.check_starter import as_raw
-from jsleep.data.cohort import Cohort, Entry
+from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.night import EPOCH_SECONDS, STAGES, FeatureTable
 from jsleep.features import nightly
 from jsleep.features.nightnet import N_AMPLITUDE, N_BASIC, N_SPREAD, against_night

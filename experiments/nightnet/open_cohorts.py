@@ -19,10 +19,10 @@ import numpy as np
 
 from jsleep import model, report
 from jsleep.config import BY_COHORT, SIMULATED
-from jsleep.data.brain_channels import brain_channels
-from jsleep.data.cohort import Cohort, Entry
+from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.recorded import RecordedCohort
-from jsleep.data.recording import montage_of
+from jsleep.data.recordings.brain_channels import brain_channels
+from jsleep.data.recordings.recording import montage_of
 from jsleep.errors import InputError
 from jsleep.experiment import Task
 from jsleep.inference.batches import PADDING, Plan, Windows, in_groups_of

@@ -5,15 +5,15 @@ An epoch lasts `EPOCH_SECONDS`. A stage is an index into `STAGES`, or `UNSCORED`
 reasons for which an epoch of a channel is not usable.
 """
 
-from jsleep.data.channels import channel_kind, same_channel
-from jsleep.data.cohort import Cohort, Entry
+from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.opening import open_cohort
-from jsleep.data.faults import FAULTS
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.reading import read_hypnogram
 from jsleep.data.loading import load_night, night_from_array
 from jsleep.data.night import EPOCH_SECONDS, RK_STAGES, STAGES, UNSCORED, FeatureTable, Night
-from jsleep.data.recording import choose_channels, is_recording, list_channels
+from jsleep.data.quality.faults import FAULTS
+from jsleep.data.recordings.channels import channel_kind, same_channel
+from jsleep.data.recordings.recording import choose_channels, is_recording, list_channels
 
 __all__ = [
     "EPOCH_SECONDS",

@@ -13,17 +13,18 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Bool, Float32, Int
 
-from jsleep.data import limits, units
-from jsleep.data.brain_signal import BRAIN_KINDS, foreign_signal
-from jsleep.data.channels import Derivation
-from jsleep.data.faults import FLAT, MISSING, NONE, holds_no_brain
+from jsleep.data import limits
 from jsleep.data.hypnograms.alignment import align
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.reading import read_hypnogram
 from jsleep.data.night import EPOCH_SECONDS, Night
-from jsleep.data.quality import flat_or_clipped
-from jsleep.data.recording import Recording, Stretch, Trace, from_array, open_recording
-from jsleep.data.resampling import resample
+from jsleep.data.quality.brain_signal import BRAIN_KINDS, foreign_signal
+from jsleep.data.quality.faults import FLAT, MISSING, NONE, holds_no_brain
+from jsleep.data.quality.samples import flat_or_clipped
+from jsleep.data.recordings import units
+from jsleep.data.recordings.channels import Derivation
+from jsleep.data.recordings.recording import Recording, Stretch, Trace, from_array, open_recording
+from jsleep.data.recordings.resampling import resample
 from jsleep.errors import InputError
 
 # Samples converted at a time: few enough to stay in the processor's cache.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float32, Int
 
-from jsleep.data.faults import FLAT, MISSING, NONE, holds_no_brain
+from jsleep.data.quality.faults import FLAT, MISSING, NONE, holds_no_brain
 
 EPOCH_SECONDS = 30
 STAGES = ("W", "N1", "N2", "N3", "REM")

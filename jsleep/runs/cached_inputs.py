@@ -22,7 +22,7 @@ import jax
 import numpy as np
 
 from jsleep.config import Config, as_dict
-from jsleep.data.cohort import Entry
+from jsleep.data.cohorts.cohort import Entry
 from jsleep.data.night import FeatureTable, Night, as_released
 from jsleep.errors import InputError
 from jsleep.files import replacing

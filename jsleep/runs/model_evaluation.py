@@ -10,12 +10,12 @@ import numpy as np
 
 from jsleep import evaluation, results
 from jsleep.config import COHORT_FIELDS, Config, as_text, override
-from jsleep.data.channels import same_channel
-from jsleep.data.cohort import Cohort
+from jsleep.data.cohorts.cohort import Cohort
 from jsleep.data.cohorts.recorded import RecordedCohort
-from jsleep.data.montage import Montage
 from jsleep.data.night import EPOCH_SECONDS, Night
-from jsleep.data.recording import open_recording
+from jsleep.data.recordings.channels import same_channel
+from jsleep.data.recordings.montage import Montage
+from jsleep.data.recordings.recording import open_recording
 from jsleep.errors import InputError, check_problems, suggestion
 from jsleep.model import Model, load_model, shared_subjects_warning
 from jsleep.runs import provenance

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jsleep import data
 from jsleep.config import COHORT_FIELDS, SIMULATED, Config, override
-from jsleep.data.cohort import Cohort, Entry
+from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.consensus import CONSENSUS, UNANIMOUS
 from jsleep.data.cohorts.loaded import Loaded, LoadedCohort
 from jsleep.errors import InputError, suggestion

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from jsleep import data
-from jsleep.data.brain_channels import brain_channels
 from jsleep.data.loading import check_readable
-from jsleep.data.recording import Recording
+from jsleep.data.recordings.brain_channels import brain_channels
+from jsleep.data.recordings.recording import Recording
 from jsleep.errors import InputError
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jsleep.data.faults import FAULTS, NONE, runs, tally
 from jsleep.data.night import faults_of
+from jsleep.data.quality.faults import FAULTS, NONE, runs, tally
 from jsleep.report import plots
 from jsleep.report.plots import Plot
 from jsleep.scoring.combining import disputed

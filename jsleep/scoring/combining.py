@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsleep.data.channels import Kind
 from jsleep.data.night import UNSCORED, Night, with_channels
+from jsleep.data.recordings.channels import Kind
 from jsleep.errors import InputError
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from jsleep.data import recording_files
-from jsleep.data.recording_files import stem
+from jsleep.data.recordings import recording_files
+from jsleep.data.recordings.recording_files import stem
 from jsleep.errors import InputError
 from jsleep.scoring.outputs import bids_stem
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import jsleep
-from jsleep.data.faults import FAULTS, NONE
 from jsleep.data.night import EPOCH_SECONDS, faults_of
+from jsleep.data.quality.faults import FAULTS, NONE
 from jsleep.errors import InputError, suggestion
 from jsleep.files import csv_text, replacing, write_text
 from jsleep.scoring.expert import pair_with_expert

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jsleep import data, runtime
-from jsleep.data.brain_signal import BRAIN_KINDS, foreign_signal
-from jsleep.data.channels import Kind
 from jsleep.data.cohorts.public import subject_of
-from jsleep.data.edf_header import is_simulated
-from jsleep.data.faults import NONE, holds_no_brain, spans, tally
-from jsleep.data.montage import Montage
 from jsleep.data.night import faults_of, with_faults
-from jsleep.data.recording import Recording, open_recording
-from jsleep.data.recording_files import stem
+from jsleep.data.quality.brain_signal import BRAIN_KINDS, foreign_signal
+from jsleep.data.quality.faults import NONE, holds_no_brain, spans, tally
+from jsleep.data.recordings.channels import Kind
+from jsleep.data.recordings.edf_header import is_simulated
+from jsleep.data.recordings.montage import Montage
+from jsleep.data.recordings.recording import Recording, open_recording
+from jsleep.data.recordings.recording_files import stem
 from jsleep.errors import InputError
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
 from jsleep.scoring.combining import Vote, combined, votes_of

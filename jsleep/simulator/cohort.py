@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jsleep.data.cohort import Cohort, Entry
+from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.night import Night
 from jsleep.errors import InputError
 from jsleep.simulator import montage

@@ -4,8 +4,8 @@ import mne
 import numpy as np
 import pytest
 
-from jsleep.data.brain_channels import brain_channels
-from jsleep.data.montage import Montage
+from jsleep.data.recordings.brain_channels import brain_channels
+from jsleep.data.recordings.montage import Montage
 
 CAP = "Fp1 Fp2 F7 F3 Fz F4 F8 T3 C3 Cz C4 T4 T5 P3 Pz P4 T6 O1 O2"
 SIX = "C4-M1 C3-M2 F4-M1 F3-M2 O2-M1 O1-M2"

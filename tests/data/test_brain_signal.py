@@ -12,8 +12,8 @@ from experiments import faults
 from experiments.faults import FILLS
 from jsleep import data, describe
 from jsleep.config import override
-from jsleep.data import band_cells
-from jsleep.data.faults import holds_no_brain
+from jsleep.data.quality import band_cells
+from jsleep.data.quality.faults import holds_no_brain
 from jsleep.runs.extraction import extract
 from jsleep.runs.preparation import open_system
 from jsleep.simulator import SimulatedCohort

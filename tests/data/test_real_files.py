@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from jsleep import data
-from jsleep.data import edf
 from jsleep.data.cohorts import public, sleep_edf
-from jsleep.data.edf_header import read_header
-from jsleep.data.recording import open_recording
+from jsleep.data.recordings import edf
+from jsleep.data.recordings.edf_header import read_header
+from jsleep.data.recordings.recording import open_recording
 from jsleep.errors import InputError
 from tests.data.writers import write_edf
 

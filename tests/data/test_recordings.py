@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jsleep import data
-from jsleep.data import edf
-from jsleep.data.faults import FLAT, MISSING
-from jsleep.data.resampling import resample
+from jsleep.data.quality.faults import FLAT, MISSING
+from jsleep.data.recordings import edf
+from jsleep.data.recordings.resampling import resample
 from jsleep.errors import InputError
 from tests.data.writers import STAGES, START, eeg, write_edf
 

@@ -7,7 +7,7 @@ import warnings
 import pytest
 
 from jsleep import data
-from jsleep.data.edf_header import read_header
+from jsleep.data.recordings.edf_header import read_header
 from jsleep.errors import InputError
 from tests.data.writers import eeg, write_edf
 

@@ -12,7 +12,7 @@ from typing import Any
 from jsleep.data import limits
 from jsleep.data.cohorts import public
 from jsleep.data.cohorts.listing import Listing, Pair, Problem
-from jsleep.data.recording_files import natural_order
+from jsleep.data.recordings.recording_files import natural_order
 from jsleep.errors import InputError
 from jsleep.files import cache_dir
 

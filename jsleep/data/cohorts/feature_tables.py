@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jsleep.data import limits
-from jsleep.data.cohort import Cohort, Entry
+from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.recorded import digest
 from jsleep.data.hypnograms.hypnogram import checked_stages
 from jsleep.data.night import FeatureTable

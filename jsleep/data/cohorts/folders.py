@@ -7,13 +7,14 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from jsleep.data import recording_files, tables
+from jsleep.data import tables
 from jsleep.data.cohorts import pairing, public, sleep_edf
 from jsleep.data.cohorts.listing import Files, Listing, Pair, Problem, Reading, distinct_names
 from jsleep.data.cohorts.pairing import Candidate
-from jsleep.data.edf_header import is_sound
 from jsleep.data.hypnograms.hypnogram import Hypnogram
-from jsleep.data.recording_files import ending, stem
+from jsleep.data.recordings import recording_files
+from jsleep.data.recordings.edf_header import is_sound
+from jsleep.data.recordings.recording_files import ending, stem
 from jsleep.errors import InputError
 
 ISRUC, MASS, BIDS = "ISRUC-Sleep", "MASS", "BIDS"

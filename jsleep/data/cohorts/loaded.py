@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jsleep.data.channels import same_channel
-from jsleep.data.cohort import Cohort, Entry
+from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.hypnograms.hypnogram import checked_stages
-from jsleep.data.montage import Montage
 from jsleep.data.night import FeatureTable, Night
+from jsleep.data.recordings.channels import same_channel
+from jsleep.data.recordings.montage import Montage
 from jsleep.errors import InputError
 
 Loaded = Night | FeatureTable

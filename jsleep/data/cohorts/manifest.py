@@ -7,10 +7,11 @@ import unicodedata
 import warnings
 from pathlib import Path
 
-from jsleep.data import recording_files, tables, workbooks
+from jsleep.data import tables, workbooks
 from jsleep.data.cohorts import headings, pairing
 from jsleep.data.cohorts.listing import Listing, Pair, Problem, distinct_names
-from jsleep.data.edf_header import check_is_file, is_edf
+from jsleep.data.recordings import recording_files
+from jsleep.data.recordings.edf_header import check_is_file, is_edf
 from jsleep.data.tables import Row, Table
 from jsleep.errors import InputError
 

@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from jsleep.data import recording_files, tables, workbooks
+from jsleep.data import tables, workbooks
 from jsleep.data.cohorts import headings, manifest, pairing
 from jsleep.data.cohorts.hypnogram_folders import Key, night_key
 from jsleep.data.cohorts.listing import distinct_names
-from jsleep.data.edf_header import check_is_file
+from jsleep.data.recordings import recording_files
+from jsleep.data.recordings.edf_header import check_is_file
 from jsleep.errors import InputError
 
 NOT_GIVEN = "not given"

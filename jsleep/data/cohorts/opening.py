@@ -8,8 +8,8 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jsleep.data.cohort import Cohort
 from jsleep.data.cohorts import download, folders, manifest, public, scanning, sleep_edf
+from jsleep.data.cohorts.cohort import Cohort
 from jsleep.data.cohorts.consensus import COMBINED
 from jsleep.data.cohorts.feature_tables import TableCohort
 from jsleep.data.cohorts.listing import Files, Listing, Reading, distinct_names

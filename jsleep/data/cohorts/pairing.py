@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsleep.data import recording_files
 from jsleep.data.cohorts import sleep_edf
 from jsleep.data.cohorts.listing import Files, Reading
-from jsleep.data.edf_header import is_sound, read_header
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.reading import NOT_A_HYPNOGRAM
-from jsleep.data.recording import montage_of
+from jsleep.data.recordings import recording_files
+from jsleep.data.recordings.edf_header import is_sound, read_header
+from jsleep.data.recordings.recording import montage_of
 from jsleep.errors import InputError
 
 # Words that say what kind of file it is, and not which night.

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from jsleep.data import recording_files
 from jsleep.data.cohorts import sleep_edf
+from jsleep.data.recordings import recording_files
 
 
 class Layout(NamedTuple):

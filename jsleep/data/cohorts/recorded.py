@@ -8,19 +8,19 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jsleep.data.cohort import Cohort, Entry
 from jsleep.data.cohorts import scorings, sleep_edf
+from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.listing import Listing, Reading
-from jsleep.data.edf_header import is_simulated
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.overrides import Overrides
 from jsleep.data.hypnograms.reading import format_by_name
 from jsleep.data.hypnograms.sidecar import sidecars
 from jsleep.data.loading import load_night
-from jsleep.data.mne_recording import files_of
-from jsleep.data.montage import meanings_in
 from jsleep.data.night import Night
-from jsleep.data.recording import montage_of, open_recording
+from jsleep.data.recordings.edf_header import is_simulated
+from jsleep.data.recordings.mne_recording import files_of
+from jsleep.data.recordings.montage import meanings_in
+from jsleep.data.recordings.recording import montage_of, open_recording
 from jsleep.errors import InputError
 
 # Part of every fingerprint. Raise it when the same files come to load differently.

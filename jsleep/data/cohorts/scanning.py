@@ -6,10 +6,10 @@ import re
 import warnings
 from pathlib import Path
 
-from jsleep.data import recording_files
 from jsleep.data.cohorts import pairing
 from jsleep.data.cohorts.listing import Files
-from jsleep.data.edf_header import is_sound
+from jsleep.data.recordings import recording_files
+from jsleep.data.recordings.edf_header import is_sound
 from jsleep.errors import InputError
 
 _IRRELEVANT = (".md", ".pdf", ".png", ".jpg", ".html", ".py", ".ipynb", ".npy", ".log", ".st")

@@ -11,7 +11,7 @@ from jsleep.data.hypnograms.alignment import align
 from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
 from jsleep.data.hypnograms.hypnogram import Clues, Hypnogram
 from jsleep.data.night import UNSCORED
-from jsleep.data.recording import Recording, open_recording
+from jsleep.data.recordings.recording import Recording, open_recording
 from jsleep.errors import InputError
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jsleep.data import tables, workbooks
 from jsleep.data.cohorts import headings
-from jsleep.data.edf_header import check_is_file
+from jsleep.data.recordings.edf_header import check_is_file
 from jsleep.errors import InputError
 
 _HEADINGS = headings.Headings(

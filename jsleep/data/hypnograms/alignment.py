@@ -12,7 +12,7 @@ from jsleep.data.hypnograms.hypnogram import Clues, Hypnogram
 from jsleep.data.hypnograms.overrides import advice
 from jsleep.data.hypnograms.placing import Span, place
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED
-from jsleep.data.recording import Recording
+from jsleep.data.recordings.recording import Recording
 from jsleep.errors import InputError
 
 # Epochs by which a hypnogram may overhang one end and fall short of the other, without a warning.

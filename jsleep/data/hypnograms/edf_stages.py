@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jsleep.data import edf, limits
-from jsleep.data.edf_header import Header, read_header
+from jsleep.data import limits
 from jsleep.data.hypnograms import events, labels
 from jsleep.data.hypnograms.rows import Rows
+from jsleep.data.recordings import edf
+from jsleep.data.recordings.edf_header import Header, read_header
 from jsleep.errors import InputError
 
 

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jsleep.data import mne_recording, tables, workbooks
-from jsleep.data.edf_header import check_is_file, is_edf
+from jsleep.data import tables, workbooks
 from jsleep.data.hypnograms import (
     cells,
     edf_stages,
@@ -27,6 +26,8 @@ from jsleep.data.hypnograms.accounting import to_hypnogram
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.overrides import Overrides, advice, parse_overrides
 from jsleep.data.hypnograms.rows import Rows
+from jsleep.data.recordings import mne_recording
+from jsleep.data.recordings.edf_header import check_is_file, is_edf
 from jsleep.data.tables import Table
 from jsleep.errors import InputError, suggestion
 

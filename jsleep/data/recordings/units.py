@@ -4,7 +4,7 @@ import re
 import unicodedata
 import warnings
 
-from jsleep.data.channels import channel_kind
+from jsleep.data.recordings.channels import channel_kind
 
 # The micro sign as Latin-1 shows it when it was written in another code page, or lost on the way.
 _MICRO = "u|μ|mu|mc|mi[ck]ro|âμ|î1⁄4|æ|ê|¦ì|£g|\\?{1,2}|\ufffd|мк|ìê"

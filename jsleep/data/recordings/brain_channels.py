@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from jsleep.data import channels
-from jsleep.data.montage import Montage
+from jsleep.data.recordings import channels
+from jsleep.data.recordings.montage import Montage
 
 # Of up to `_ALL_EEG` derivations every one is taken, and of more `_FEW_EEG`.
 _ALL_EEG, _FEW_EEG, _MOST_EOG = 8, 6, 4

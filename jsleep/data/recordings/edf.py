@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jsleep.data import compressed, limits
-from jsleep.data.edf_header import Header
+from jsleep.data import limits
+from jsleep.data.recordings import compressed
+from jsleep.data.recordings.edf_header import Header
 from jsleep.errors import InputError
 
 _BLOCK_BYTES = 8 * 2**20

@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from jsleep.data import brainvision, eeglab, fif
-from jsleep.data.edf_header import is_edf, read_header
+from jsleep.data.recordings import brainvision, eeglab, fif
+from jsleep.data.recordings.edf_header import is_edf, read_header
 from jsleep.errors import InputError
 
 _EDF = r"\.(?:edf|bdf|rec)"

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jsleep.data.band_cells import BAND_HZ, BLOCKS, CELL_VARIANCE, LOWEST_HZ, Cells
+from jsleep.data.quality.band_cells import BAND_HZ, BLOCKS, CELL_VARIANCE, LOWEST_HZ, Cells
 
 FEWEST_CLEAR = 6
 LEVEL_VARIANCE = CELL_VARIANCE / BLOCKS

@@ -6,8 +6,8 @@ import re
 import warnings
 from collections.abc import Sequence
 
-from jsleep.data import channels
-from jsleep.data.channels import Derivation, Kind
+from jsleep.data.recordings import channels
+from jsleep.data.recordings.channels import Derivation, Kind
 from jsleep.errors import InputError
 
 # From NSRR's montage tables: by the start of a file's name, the labels that do not say what they record.

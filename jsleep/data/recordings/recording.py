@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float32
 
-from jsleep.data import channels, clock, edf, limits, mne_raw, mne_recording, recording_files, units
-from jsleep.data.edf_header import Header, read_header
-from jsleep.data.montage import Montage, meanings_in
+from jsleep.data import clock, limits
+from jsleep.data.recordings import channels, edf, mne_raw, mne_recording, recording_files, units
+from jsleep.data.recordings.edf_header import Header, read_header
+from jsleep.data.recordings.montage import Montage, meanings_in
 from jsleep.errors import InputError
 
 # Time stamps are written with few digits; a record that is later than this starts a new stretch.

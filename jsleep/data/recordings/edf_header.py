@@ -10,7 +10,8 @@ from fractions import Fraction
 from pathlib import Path
 from typing import IO
 
-from jsleep.data import compressed, limits
+from jsleep.data import limits
+from jsleep.data.recordings import compressed
 from jsleep.errors import InputError
 
 _SIGNAL_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)

@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsleep.data import band_cells
-from jsleep.data.band_cells import Cells
-from jsleep.data.band_windows import FEWEST_CLEAR, LEVEL_VARIANCE, Windows
-from jsleep.data.faults import NONE, runs
-from jsleep.data.foreign_kinds import SPIKY, kind_of, spikiness
 from jsleep.data.night import EPOCH_SECONDS
+from jsleep.data.quality import band_cells
+from jsleep.data.quality.band_cells import Cells
+from jsleep.data.quality.band_windows import FEWEST_CLEAR, LEVEL_VARIANCE, Windows
+from jsleep.data.quality.faults import NONE, runs
+from jsleep.data.quality.foreign_kinds import SPIKY, kind_of, spikiness
 
 BRAIN_KINDS = ("EEG", "EOG")
 _FEWEST_BANDS = 9

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from jsleep.data.band_cells import BLOCKS, LOWEST_HZ, spectra
-from jsleep.data.faults import DRIFT, HUM, NOISE, PULSES, WAVE
 from jsleep.data.night import EPOCH_SECONDS
+from jsleep.data.quality.band_cells import BLOCKS, LOWEST_HZ, spectra
+from jsleep.data.quality.faults import DRIFT, HUM, NOISE, PULSES, WAVE
 
 _MAINS_HZ = np.array([50, 60, 100, 120, 150, 180])
 SPIKY = 1.1

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 from jsleep.data import limits
-from jsleep.data.edf_header import check_is_file
+from jsleep.data.recordings.edf_header import check_is_file
 from jsleep.errors import InputError
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}

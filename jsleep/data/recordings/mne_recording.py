@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jsleep.data import limits, recording_files
+from jsleep.data import limits
+from jsleep.data.recordings import recording_files
 from jsleep.errors import InputError
 
 _IN_THE_EXTRA = ("mne", "pymatreader", "h5py")

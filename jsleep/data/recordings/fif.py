@@ -5,7 +5,8 @@ import struct
 from collections.abc import Iterator
 from pathlib import Path
 
-from jsleep.data import compressed, limits
+from jsleep.data import limits
+from jsleep.data.recordings import compressed
 from jsleep.errors import InputError
 
 # The kinds of tag that matter here.

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from jsleep.data.brain_channels import brain_channels
-from jsleep.data.cohort import Cohort, Entry
+from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.recorded import RecordedCohort
-from jsleep.data.faults import NONE, spans, tally
 from jsleep.data.hypnograms.alignment import align
 from jsleep.data.hypnograms.reading import read_hypnogram
 from jsleep.data.loading import load_night
 from jsleep.data.night import STAGES, FeatureTable, Night, faults_of
-from jsleep.data.recording import open_recording
+from jsleep.data.quality.faults import NONE, spans, tally
+from jsleep.data.recordings.brain_channels import brain_channels
+from jsleep.data.recordings.recording import open_recording
 from jsleep.errors import InputError
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float32
 
-from jsleep.data import mne_recording
-from jsleep.data.channels import Kind
-from jsleep.data.montage import Montage, meanings_in
+from jsleep.data.recordings import mne_recording
+from jsleep.data.recordings.channels import Kind
+from jsleep.data.recordings.montage import Montage, meanings_in
 from jsleep.errors import InputError
 
 # `eeg` and `misc` are what a channel gets when nobody has said, so they tell nothing.

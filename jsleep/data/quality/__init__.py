@@ -1,0 +1,1 @@
+"""Which epochs of a channel are usable, and why the others are not."""

@@ -1,0 +1,1 @@
+"""Reading a recording: its formats, channels, units and samples."""
