@@ -40,7 +40,7 @@ def load_night(
     stage_codes: str | Mapping[Any, str] | None = None,
     scorer: int = 1,
     hypnogram_options: str | Mapping[str, Any] | None = None,
-    reader: Literal["auto", "edfio"] = "auto",
+    reader: Literal["auto", "edfio", "pyedflib"] = "auto",
 ) -> Night:
     """Reads a recording as 30 s epochs in µV, with its stages aligned by time.
 
@@ -51,8 +51,8 @@ def load_night(
       channels: names or derivations such as `C4-M1`; by default the only EEG channel.
       fs: the rate to resample to, in Hz.
       stage_codes, scorer, hypnogram_options: as for `read_hypnogram`.
-      reader: `auto` uses pyedflib, if installed, for a file that it accepts, and edfio for the rest. `edfio` uses that
-        for every file, which gives the same samples sooner.
+      reader: `pyedflib` reads an EDF or BDF file's samples with that package, which refuses a file that breaks the
+        standard. The other two values both mean jsleep's own reader, which gives the same samples sooner.
 
     Returns:
       A `Night` of every whole epoch, unfiltered and untrimmed, with signals `[epochs, channels, 30 * fs]` and
@@ -68,10 +68,10 @@ def load_night(
       >>> night.signals.shape, night.stages.shape
       ((20, 1, 3000), (20,))
     """
-    if reader not in ("auto", "edfio"):
-        raise InputError(f"reader must be 'auto' or 'edfio', not {reader!r}.")
+    if reader not in ("auto", "edfio", "pyedflib"):
+        raise InputError(f"reader must be 'auto' or 'pyedflib', not {reader!r}.")
     reading = {"stage_codes": stage_codes, "scorer": scorer, "hypnogram_options": hypnogram_options}
-    return _night(open_recording(recording, reader == "auto"), hypnogram, channels, fs, reading)
+    return _night(open_recording(recording, reader=reader), hypnogram, channels, fs, reading)
 
 
 def night_from_array(

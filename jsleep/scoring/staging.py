@@ -83,8 +83,7 @@ def score(
                 raise InputError("A Night has its channels and stages already: choose them when loading it.")
             night, kinds = recording, Montage(recording.channels).kinds
         else:
-            # pyedflib gives the same samples, but takes longer than all the rest of scoring a night.
-            opened = open_recording(recording, try_pyedflib=False)
+            opened = open_recording(recording)
 
             def load(names: Sequence[str]) -> data.Night:
                 assert model.fs is not None

@@ -89,9 +89,9 @@ def test_both_libraries_give_the_same_samples(real_data):
             span = (signal.samples // 3, signal.samples * header.records)
             try:
                 first = edf.read_with_pyedflib(header, i, *span)
-            except OSError:
+            except InputError:
                 break
-            np.testing.assert_array_equal(edf.read_with_edfio(header, i, *span), first)
+            np.testing.assert_array_equal(edf.read_digital(header, i, *span), first)
             compared += 1
     assert compared > 20
 

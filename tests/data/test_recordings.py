@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from jsleep import data
 from jsleep.data.quality.faults import FLAT, MISSING
 from jsleep.data.recordings import edf
+from jsleep.data.recordings.edf_header import read_header
 from jsleep.data.recordings.resampling import resample
 from jsleep.errors import InputError
 from tests.data.writers import STAGES, START, eeg, write_edf
@@ -34,14 +35,11 @@ def assert_is_the_eeg(night, epochs=10):
     record=st.sampled_from([1, 2, 4, 10, 20, 30, 60]),
     bdf=st.booleans(),
     plus=st.sampled_from([{}, {"notes": []}, {"records": -1}, {"patient": "Zoë"}]),
-    reader=st.sampled_from(["auto", "edfio"]),
 )
-def test_any_rate_and_record_length_round_trips(tmp_path_factory, rate, record, bdf, plus, reader):
+def test_any_rate_and_record_length_round_trips(tmp_path_factory, rate, record, bdf, plus):
     channels = {"SpO2": np.full(60, 96.0), "EEG C4-A1": eeg(60, rate), "EMG": eeg(60, 10, seed=1)}
     path = tmp_path_factory.mktemp("edf") / "night.dat"
-    night = data.load_night(
-        write_edf(path, channels, seconds=60, record=record, bdf=bdf, **plus), reader=reader
-    )
+    night = data.load_night(write_edf(path, channels, seconds=60, record=record, bdf=bdf, **plus))
     assert_is_the_eeg(night, 2)
     assert (night.signals.dtype, night.source_fs, night.start) == (np.float32, (rate,), START)
 
@@ -55,14 +53,34 @@ def test_odd_records_and_rates_do_not_drift(tmp_path, record, samples):
     assert_is_the_eeg(data.load_night(path))
 
 
-def test_pyedflib_reads_what_it_accepts_and_edfio_the_rest(recording, tmp_path, monkeypatch):
-    calls, real = [], edf.read_with_edfio
-    monkeypatch.setattr(
-        edf, "read_with_edfio", lambda header, *rest: calls.append(header.path) or real(header, *rest)
-    )
-    refused = write_edf(tmp_path / "a.edf", time="23:58:00")
-    np.testing.assert_array_equal(data.load_night(recording).signals, data.load_night(refused).signals)
-    assert set(calls) == {refused}
+@given(
+    bdf=st.booleans(),
+    seed=st.integers(0, 99),
+    span=st.lists(st.integers(0, 70), min_size=2, max_size=2, unique=True),
+)
+def test_any_span_of_stored_integers_is_read_as_edfio_wrote_it(tmp_path_factory, bdf, seed, span):
+    import edfio
+
+    top, path = 2**23 if bdf else 2**15, tmp_path_factory.mktemp("edf") / "a.edf"
+    stored = np.random.default_rng(seed).integers(-top, top, (2, 70), np.int32 if bdf else np.int16)
+    stored[1, :3] = -top, -1, top - 1
+    signal, file = (edfio.BdfSignal, edfio.Bdf) if bdf else (edfio.EdfSignal, edfio.Edf)
+    file([signal.from_digital(row, 7) for row in stored]).write(path)
+    first, last = sorted(span)
+    for read in (edf.read_digital, edf.read_with_pyedflib):
+        np.testing.assert_array_equal(read(read_header(path), 1, first, last), stored[1, first:last])
+
+
+def test_pyedflib_reads_only_when_asked_and_nothing_stands_in_for_it(recording, tmp_path, monkeypatch):
+    ours = data.load_night(recording).signals
+    np.testing.assert_array_equal(data.load_night(recording, reader="pyedflib").signals, ours)
+    lax = write_edf(tmp_path / "a.edf", time="23:58:00")
+    with pytest.raises(InputError, match=r"a.edf: pyedflib cannot read it .*starttime"):
+        data.load_night(lax, reader="pyedflib")
+    monkeypatch.setitem(sys.modules, "pyedflib", None)
+    np.testing.assert_array_equal(data.load_night(lax).signals, ours)
+    with pytest.raises(InputError, match="pyedflib cannot read it"):
+        data.load_night(recording, reader="pyedflib")
 
 
 @pytest.mark.parametrize(
@@ -260,5 +278,4 @@ def test_loading_a_night_imports_nothing_heavy(recording):
     modules = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
-    assert "pyedflib" in modules
-    assert not {"jax", "scipy", "openpyxl", "requests", "rich", "mne"} & set(modules)
+    assert not {"pyedflib", "edfio", "jax", "scipy", "openpyxl", "requests", "rich", "mne"} & set(modules)

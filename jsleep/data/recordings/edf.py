@@ -44,45 +44,34 @@ def seekable(header: Header) -> Header:
     return copy
 
 
-def read_digital(
-    header: Header, signal: int, first: int, last: int, try_pyedflib: bool = True
-) -> Int[np.ndarray, " samples"]:
-    """Samples `first` to `last` of one signal as stored: by pyedflib if it accepts the file, else by edfio."""
-    # pyedflib would refuse these too, but only after printing to standard output.
-    if try_pyedflib and header.records == header.promised and not (header.spare_bytes or header.is_packed):
-        # It is not installed on the Pythons for which it has no wheel.
-        with contextlib.suppress(ImportError, OSError, UnicodeError):
-            return read_with_pyedflib(header, signal, first, last)
-    return read_with_edfio(header, signal, first, last)
-
-
-def read_with_pyedflib(header: Header, signal: int, first: int, last: int) -> Int[np.ndarray, " samples"]:
-    import pyedflib
-
-    with pyedflib.EdfReader(str(header.path), pyedflib.DO_NOT_READ_ANNOTATIONS) as reader:
-        # It hides annotation signals, but only in a file that is marked as EDF+.
-        if reader.signals_in_file < len(header.signals):
-            signal -= sum(other.holds_annotations for other in header.signals[:signal])
-        samples = np.empty(last - first, np.int32)
-        reader.read_digital_signal(signal, first, last - first, samples)
-    return samples
-
-
-def read_with_edfio(header: Header, signal: int, first: int, last: int) -> Int[np.ndarray, " samples"]:
-    """edfio is given the signal's bytes behind a clean header, as it misreads or refuses a faulty one."""
-    import edfio
-
+def read_digital(header: Header, signal: int, first: int, last: int) -> Int[np.ndarray, " samples"]:
+    """Samples `first` to `last` of one signal as stored: little-endian integers of 16 bits, or 24 in BDF."""
     per_record = header.signals[signal].samples
     records = range(first // per_record, -(-last // per_record))
     content = b"".join(block.tobytes() for block in _signal_bytes(header, signal, records))
-    is_bdf, top = header.sample_bytes == 3, 2 ** (8 * header.sample_bytes - 1)
-    fields = [
-        ("\xffBIOSEMI" if is_bdf else "0", 168), ("01.01.8500.00.00512", 68), (len(records), 8), (1, 8), (1, 4),
-        ("signal", 104), (-1, 8), (1, 8), (-top, 8), (top - 1, 88), (per_record, 40),
-    ]  # fmt: skip
-    clean = "".join(str(value).ljust(width) for value, width in fields).encode("latin-1")
-    digital = (edfio.read_bdf if is_bdf else edfio.read_edf)(clean + content).signals[0].digital
+    if header.sample_bytes == 2:
+        digital = np.frombuffer(content, "<i2")
+    else:
+        parts = np.frombuffer(content, [("low", "<u2"), ("high", "i1")])
+        digital = parts["high"].astype(np.int32) << 16 | parts["low"]
     return digital[first - records.start * per_record :][: last - first]
+
+
+def read_with_pyedflib(header: Header, signal: int, first: int, last: int) -> Int[np.ndarray, " samples"]:
+    """As `read_digital`, for a user who wants EDFlib's strict check of the file."""
+    try:
+        import pyedflib
+
+        with pyedflib.EdfReader(str(header.path), pyedflib.DO_NOT_READ_ANNOTATIONS) as reader:
+            # It hides annotation signals, but only in a file that is marked as EDF+.
+            if reader.signals_in_file < len(header.signals):
+                signal -= sum(other.holds_annotations for other in header.signals[:signal])
+            samples = np.empty(last - first, np.int32)
+            reader.read_digital_signal(signal, first, last - first, samples)
+    except (ImportError, OSError, UnicodeError) as error:
+        cause = str(error).removeprefix(f"{header.path}: ")
+        raise InputError(f"{header.path}: pyedflib cannot read it ({cause}). Leave out reader=.") from error
+    return samples
 
 
 def _signal_bytes(header: Header, signal: int, records: range) -> Iterator[np.ndarray]:

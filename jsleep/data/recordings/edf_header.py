@@ -41,11 +41,13 @@ class Signal:
 class Header:
     """`records` counts the whole records in the file; `promised` is the header's count, -1 if unknown.
 
+    `patient` is the whole field, which in EDF+ starts with the patient's code.
     `unpacked` is an open copy of a file that `is_packed`, once one has been made.
     """
 
     path: Path
     sample_bytes: int
+    patient: str
     start: datetime.datetime | datetime.time | None
     discontinuous: bool
     simulated: bool
@@ -150,6 +152,7 @@ def read_header(path: Path) -> Header:
     return Header(
         path=path,
         sample_bytes=sample_bytes,
+        patient=_text(head[8:88]),
         start=_start(_text(head[168:176]), _text(head[176:184]), _text(head[88:168])),
         discontinuous=head[193:197].upper() == b"DF+D",
         simulated=b"jsleep-simulator" in head[88:168],

@@ -45,7 +45,7 @@ class Recording:
     """What a recording holds. `source` names it in messages, and `trace` opens a channel by position.
 
     `cropped` is the seconds that were cut from before `start`. `in_memory` says that it is a user's `Raw`, which
-    may have been cut at its end too.
+    may have been cut at its end too. `patient` is an EDF header's whole patient field, or a `Raw`'s `his_id`.
     """
 
     source: str
@@ -56,6 +56,7 @@ class Recording:
     trace: Callable[[int], Trace]
     cropped: float = 0.0
     in_memory: bool = False
+    patient: str = dataclasses.field(default="", repr=False)
 
     def __post_init__(self) -> None:
         limits.check_duration(self.source, self.seconds)
@@ -79,15 +80,15 @@ class Recording:
         return self.montage.resolve(self.source, wanted)
 
 
-def open_recording(recording: Any, try_pyedflib: bool = True) -> Recording:
-    """Opens a path or an MNE `Raw`, without reading its samples."""
+def open_recording(recording: Any, try_pyedflib: bool = False, *, reader: str = "auto") -> Recording:
+    """Opens a path or an MNE `Raw`, without reading its samples. `reader` is as for `load_night`."""
     if isinstance(recording, Recording):
         return recording
     if isinstance(recording, str | os.PathLike):
         path = recording_files.main_file(Path(recording))
         if recording_files.needs_mne(path):
             return _from_raw(mne_recording.open_raw(path), str(path))
-        return _from_file(read_header(path), try_pyedflib)
+        return _from_file(read_header(path), reader)
     if mne_raw.is_raw(recording):
         source = str(next(iter(recording.filenames), None) or "the MNE Raw")
         _check_continuous(Path(source))
@@ -146,7 +147,7 @@ def _montage(header: Header) -> Montage:
     return Montage(names, meanings=meanings_in(header.path.name))
 
 
-def _from_file(header: Header, try_pyedflib: bool) -> Recording:
+def _from_file(header: Header, reader: str) -> Recording:
     path, positions = header.path, header.signal_positions
     if not positions:
         raise InputError(f"{path}: it holds only annotations or stages, no signal. Is it the hypnogram?")
@@ -170,7 +171,8 @@ def _from_file(header: Header, try_pyedflib: bool) -> Recording:
         rates=tuple(header.signals[i].samples / header.record_seconds for i in positions),
         start=clock.later(header.start, stretches[0].onset),
         stretches=tuple(stretch._replace(onset=stretch.onset - stretches[0].onset) for stretch in stretches),
-        trace=lambda channel: _file_trace(seekable(), positions[channel], try_pyedflib),
+        trace=lambda channel: _file_trace(seekable(), positions[channel], reader),
+        patient=header.patient,
     )
 
 
@@ -203,7 +205,7 @@ def _stretches(header: Header) -> list[Stretch]:
     return [Stretch(t, a * length, (b - a) * length) for (a, t), b in zip(starts, ends, strict=True)]
 
 
-def _file_trace(header: Header, position: int, try_pyedflib: bool) -> Trace:
+def _file_trace(header: Header, position: int, reader: str) -> Trace:
     signal = header.signals[position]
     (low, high), (lowest, highest) = signal.physical, signal.digital
     if (
@@ -218,9 +220,10 @@ def _file_trace(header: Header, position: int, try_pyedflib: bool) -> Trace:
     scale = units.scale_or_warn(str(header.path), signal.label, signal.unit)
     gain = scale * (high - low) / (highest - lowest)
     zero = scale * low - gain * lowest
+    read_digital = edf.read_with_pyedflib if reader == "pyedflib" else edf.read_digital
 
     def read(first: int, last: int) -> np.ndarray:
-        samples = edf.read_digital(header, position, first, last, try_pyedflib).astype(np.float32)
+        samples = read_digital(header, position, first, last).astype(np.float32)
         samples *= gain
         samples += zero
         return samples
@@ -281,6 +284,7 @@ def _from_raw(raw: Any, source: str) -> Recording:
         stretches=(Stretch(0.0, Fraction(0), count / rate),),
         trace=trace,
         cropped=float(raw.first_time),
+        patient=str((raw.info["subject_info"] or {}).get("his_id") or ""),
     )
 
 
