@@ -1,6 +1,5 @@
 """What a stage's label means: words in any spelling, and integer codes by a legend."""
 
-import collections
 import functools
 import re
 import unicodedata
@@ -15,13 +14,15 @@ Legend = Mapping[str, str]
 # What `stage_codes` calls a label that is no stage.
 EVENT = "event"
 
-# Those of the 2002 Sleep-EDF files and of Compumedics Profusion.
-RK_CODES: Legend = {"0": "W", "1": "S1", "2": "S2", "3": "S3", "4": "S4", "5": "REM", "6": "?", "9": "?"}
-_AASM_CODES: Legend = {"0": "W", "1": "N1", "2": "N2", "3": "N3", "4": "REM", "5": "REM"}
-_ADVICE = (
-    'Give the meaning of each, as in --set=stage_codes="0:W,1:N1,2:N2,3:N3,4:REM,9:?" (stage_codes= in Python), '
-    "or in a first line such as '# 0: W, 1: N1, 2: N2, 3: N3, 4: REM'."
-)
+# The names that `stage_codes` takes in place of the codes.
+NAMED_CODES = {
+    "aasm": "0:W,1:N1,2:N2,3:N3,4:REM,-2:?,9:?",
+    "aasm5": "0:W,1:N1,2:N2,3:N3,5:REM,-2:?,9:?",
+    "rk": "0:W,1:S1,2:S2,3:S3,4:S4,5:REM,6:?,7:?,9:?,-2:?",
+    "dreams": "5:W,4:REM,3:N1,2:N2,1:N3,0:?,-2:?,-3:?",
+    "dreams-rk": "5:W,4:REM,3:S1,2:S2,1:S3,0:S4,-2:?,-3:?",
+    "ucddb": "0:W,1:REM,2:S1,3:S2,4:S3,5:S4,6:?,7:?,8:?",
+}
 RK_INDEX = {"W": 0, "N1": 1, "S1": 1, "N2": 2, "S2": 2, "N3": 3, "S3": 3, "S4": 4, "REM": 5, "?": UNSCORED}
 _ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4"}
 _PREFIX = r"sleepstages?|schlafstadium|stadium|stage|stade|stadio|estadio|fase|phase|sleep|sommeil|sdo|sro"
@@ -105,9 +106,13 @@ def is_scored_word(label: str) -> bool:
 
 
 def parse_stage_codes(stage_codes: str | Mapping[Any, str] | None) -> Legend:
-    """The user's mapping, from text such as `0:W,1:N1` or from a dictionary."""
+    """From a dictionary, or from text such as `0:W,1:N1`, `aasm` or `aasm,8:?`."""
+    named: dict[str, str] = {}
     if isinstance(stage_codes, str):
-        pairs = [re.split("[:=]", item) for item in re.split("[,;]", stage_codes) if item.strip()]
+        items = [item for item in re.split("[,;]", stage_codes) if item.strip()]
+        if items and key(items[0]) in NAMED_CODES:
+            named = dict(parse_stage_codes(NAMED_CODES[key(items.pop(0))]))
+        pairs = [re.split("[:=]", item) for item in items]
     else:
         pairs = [[str(code), str(name)] for code, name in (stage_codes or {}).items()]
     legend: dict[str, str] = {}
@@ -117,10 +122,13 @@ def parse_stage_codes(stage_codes: str | Mapping[Any, str] | None) -> Legend:
             raise InputError(
                 f"stage_codes: {':'.join(pair).strip()!r} must be a code, used once, and a stage, as in "
                 '"0:W,1:N1,2:N2,3:N3,4:REM". The stages are W, N1, N2, N3, S3, S4, REM, and ? for unscored. '
-                f"A label that is no stage is an {EVENT}."
+                f"A label that is no stage is an {EVENT}. Or start with one of {', '.join(NAMED_CODES)}."
             )
         legend[key(pair[0])] = name
-    return legend
+    return named | legend
+
+
+RK_CODES = parse_stage_codes("rk")
 
 
 def legend_in(text: str) -> Legend:
@@ -155,69 +163,69 @@ def decode(
       legend, user: the file's own mapping and the user's, which wins.
       where: describes the position of a label, for a message.
     """
-    counts = collections.Counter(labels)
+    present = list(dict.fromkeys(labels))
     # In a list without times every row is an epoch, so one that is no stage is unscored.
     known = {label: "?" if name == EVENT else name for label, name in {**legend, **user}.items()}
-    if clash := [c for c in map(key, counts) if c in legend and RK_INDEX[legend[c]] != RK_INDEX[known[c]]]:
-        doubts.append(
-            f"{source}: by its own legend {clash[0]} is {legend[clash[0]]}; "
-            f"it is read as {user[clash[0]]}, as stage_codes says."
-        )
-    names = {label: known.get(key(label)) or stage_name(label) or "?" * is_blank(label) for label in counts}
-    unknown = [label for label, name in names.items() if not name]
+    if clash := [c for c in map(key, present) if c in legend and RK_INDEX[legend[c]] != RK_INDEX[known[c]]]:
+        conflict = f"{source}: by its own legend {clash[0]} is {legend[clash[0]]}, and by stage_codes {user[clash[0]]}"
+        # A name is given for a whole cohort, by someone who may not know that this file differs.
+        if any(parse_stage_codes(name).items() <= user.items() for name in NAMED_CODES):
+            raise InputError(
+                f"{conflict}. Leave stage_codes out, or write its codes out to overrule the file."
+            )
+        doubts.append(f"{conflict}, which is used.")
+    names = {label: known.get(key(label)) or _plain_name(label) for label in present}
+    unknown = [label for label in present if not names[label]]
     if words := [label for label in unknown if not is_code(label)]:
         raise InputError(
             f"{source}: {words[0][:60]!r} ({where(labels.index(words[0]))}) is not a sleep stage. Correct it, or "
             f'say what it means, as in --set=stage_codes="{words[0][:60]}:?" for unscored.'
         )
-    if unknown and (any(map(is_code, known)) or {key(label) for label in unknown} == {"-1"}):
-        if missing := sorted({key(label) for label in unknown} - {"-1"}, key=int):
-            owner = "stage_codes" if user else "its legend"
-            raise InputError(f"{source}: {owner} does not explain the codes {', '.join(missing)}. {_ADVICE}")
-        names.update(dict.fromkeys(unknown, "?"))
-    elif unknown:
-        codes = collections.Counter[int]()
-        for label in unknown:
-            codes[int(key(label))] += counts[label]
-        guess = _usual_codes(source, codes, {names[label] for label in counts} - {"", "?"}, doubts)
-        names.update({label: guess.get(key(label), "?") for label in unknown})
-    if "W" not in names.values() and any(key(label) == "a" and "a" not in known for label in counts):
-        doubts.append(
-            f"{source}: it has no wake, and its stage A is read as an artefact. "
-            'If A means awake, use --set=stage_codes="A:W".'
+    if codes := {int(key(label)) for label in unknown}:
+        if any(map(is_code, known)):
+            owner = "stage_codes" if any(map(is_code, user)) else "its legend"
+            raise InputError(
+                f"{source}: {owner} does not explain the codes {', '.join(map(str, sorted(codes)))}. "
+                f'Add the meaning of each to stage_codes, as in "{min(codes)}:?" for unscored.'
+            )
+        if not _are_stage_numbers(codes, set(names.values()) - {"", "?"}):
+            raise InputError(_no_legend(source, codes))
+        names.update({label: RK_CODES[key(label)] for label in unknown})
+    if "W" not in names.values() and "a" not in known and "a" in map(key, present):
+        raise InputError(
+            f"{source}: it has no wake, so its stage A may mean awake or an artefact. "
+            'Say which, with --set=stage_codes="A:W" or "A:?".'
         )
-    vocabulary = {*names.values(), *(known.values() if any(key(label) in known for label in counts) else ())}
+    vocabulary = {*names.values(), *(known.values() if any(key(label) in known for label in present) else ())}
     is_rk = "S4" in vocabulary or (
         not vocabulary & {"N1", "N2", "N3"} and bool(vocabulary & {"S1", "S2", "S3"})
     )
     return names, is_rk
 
 
-def _usual_codes(source: str, codes: Mapping[int, int], words: set[str], doubts: list[str]) -> Legend:
-    """The meaning of codes that nothing explains, where it is beyond doubt or can be named in a warning."""
-    present, listed = set(codes), ", ".join(map(str, sorted(codes)))
-    if (
-        {"W", "REM"} & words
-        and words <= {"W", "REM"}
-        and present <= {1, 2, 3, 4} | ({0} if "W" not in words else set())
-        and ("REM" in words or 4 not in present)
-    ):
-        return RK_CODES  # The classic W, 1, 2, 3, 4, R.
-    others = present - set(range(6))
-    if (
-        words
-        or not others <= {-2, -1, 6, 7, 8, 9}
-        or sum(codes[code] for code in others - {-1, 9}) > sum(codes.values()) / 3
-        or (4 in present and (5 in present or 0 not in present))
-    ):
-        raise InputError(
-            f"{source}: it has the stage codes {listed} and no legend. Labs differ: 4 is REM in one, "
-            f"stage 4 in another and N2 in a third. {_ADVICE}"
-        )
-    # Of the schemes in use, only one leaves out 4.
-    if not ({0, 2, 5} <= present and others <= {-1, 9}):
-        meaning = ", ".join(f"{code} as {_AASM_CODES.get(str(code), 'unscored')}" for code in sorted(codes))
-        doubts.append(
-            f"{source}: its stage codes have no legend, and labs differ. Reading {meaning}. {_ADVICE}"
-        )
-    return _AASM_CODES
+def _plain_name(label: str) -> str:
+    return "?" if is_blank(label) or key(label) == "-1" else stage_name(label) or ""
+
+
+def _are_stage_numbers(codes: set[int], words: set[str]) -> bool:
+    """Between the letters W and R, digits are not codes but the names of stages: W or 0, 1, 2, 3, 4, R."""
+    allowed = range(1 if "W" in words else 0, 5 if "REM" in words else 4)
+    return bool(words) and words <= {"W", "REM"} and codes <= set(allowed)
+
+
+def _no_legend(source: str, codes: set[int]) -> str:
+    """Offers each named legend that has all the codes."""
+    lines = [
+        f'  stage_codes="{name}"  for {text}'
+        for name, text in NAMED_CODES.items()
+        if set(map(str, codes)) <= parse_stage_codes(name).keys()
+    ]
+    blanks = ",".join(f"{code}:?" for code in sorted(codes)[:20])
+    return "\n".join(
+        [
+            f"{source}: it has the stage codes {', '.join(map(str, sorted(codes)[:20]))} and no legend. Labs differ: "
+            "4 is REM in one, stage 4 in another and N2 in a third. Give yours (after --set= in a command):",
+            *lines,
+            f'  stage_codes="{blanks}"  with W, N1, N2, N3, S4 or REM in place of each ? that is a stage',
+        ]
+    )
