@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 
 from jsleep.evaluation.agreement import whole_nights
-from jsleep.evaluation.metrics import calibration_error, confidence_bins, confusion_matrix, scores
+from jsleep.evaluation.metrics import (
+    CALIBRATION_BINS,
+    calibration_error,
+    confidence_bins,
+    confusion_matrix,
+    scores,
+)
 from jsleep.evaluation.predictions import Predictions
-
-_BINS = 15
 
 
 def by_transition(predictions: Predictions) -> dict[str, dict[str, Any]]:
@@ -30,12 +34,14 @@ def reliability(predictions: Predictions) -> dict[str, Any]:
     """The mean confidence, the accuracy and the size of each bin of `calibration_error` that has epochs."""
     truth, probabilities = predictions.truth, predictions.probabilities.astype(float)
     confidence = probabilities.max(-1)
-    _, which, counts = np.unique(confidence_bins(confidence, _BINS), return_inverse=True, return_counts=True)
+    _, which, counts = np.unique(
+        confidence_bins(confidence, CALIBRATION_BINS), return_inverse=True, return_counts=True
+    )
     return {
         "confidence": (np.bincount(which, confidence) / counts).tolist(),
         "accuracy": (np.bincount(which, probabilities.argmax(-1) == truth) / counts).tolist(),
         "n_epochs": counts.tolist(),
-        "calibration_error": calibration_error(truth, probabilities, _BINS),
+        "calibration_error": calibration_error(truth, probabilities),
     }
 
 

@@ -7,15 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jsleep.errors import InputError
+from jsleep.evaluation.stages import as_floats, as_stages
 
 HEADLINE = ("accuracy", "macro_f1", "kappa")
+CALIBRATION_BINS = 15
 
 
 def confusion_matrix(truth: ArrayLike, predicted: ArrayLike, n_classes: int) -> np.ndarray:
     """Counts epochs by the expert's class (rows) and the predicted class (columns).
 
     Args:
-      truth, predicted: class indices, `[epochs]`. Leave unscored epochs out: -1 is refused.
+      truth, predicted: class indices, `[epochs]`. Masked epochs are left out; -1 is refused.
       n_classes: the size of the matrix.
 
     Returns:
@@ -25,16 +27,10 @@ def confusion_matrix(truth: ArrayLike, predicted: ArrayLike, n_classes: int) -> 
       >>> confusion_matrix([0, 0, 1], [0, 1, 1], 2).tolist()
       [[1, 1], [0, 1]]
     """
-    truth, predicted = np.asarray(truth, np.int64), np.asarray(predicted, np.int64)
-    if truth.shape != predicted.shape:
-        raise InputError(f"There are {truth.shape} true stages but {predicted.shape} predicted ones.")
-    for stages in (truth, predicted):
-        if ((stages < 0) | (stages >= n_classes)).any():
-            raise InputError(
-                f"Stages must be 0 to {n_classes - 1}, not {stages.min()} to {stages.max()}. "
-                "Leave unscored epochs out."
-            )
-    cells = (truth * n_classes + predicted).ravel()
+    actual, called = _classes("truth", truth, n_classes), _classes("predicted", predicted, n_classes)
+    if actual.shape != called.shape:
+        raise InputError(f"There are {actual.shape} true stages but {called.shape} predicted ones.")
+    cells = (actual * n_classes + called)[(actual >= 0) & (called >= 0)]
     return np.bincount(cells, minlength=n_classes**2).reshape(n_classes, n_classes)
 
 
@@ -57,9 +53,13 @@ def scores(confusion: ArrayLike, classes: Sequence[str] | None = None) -> dict[s
       >>> round(scores([[20, 5], [10, 15]])["kappa"], 2)
       0.4
     """
-    counts = np.asarray(confusion, np.float64)
+    counts = as_floats(confusion)
     if counts.ndim != 2 or counts.shape[0] != counts.shape[1]:
         raise InputError(f"A confusion matrix is square, not of shape {counts.shape}.")
+    if not (np.isfinite(counts) & (counts >= 0)).all():
+        raise InputError(
+            "A confusion matrix holds counts, but a cell of this one is negative, masked or not finite."
+        )
     hits, actual, called, total = np.diag(counts), counts.sum(1), counts.sum(0), counts.sum()
     by_class = {
         "precision": ratio(hits, called),
@@ -78,27 +78,41 @@ def scores(confusion: ArrayLike, classes: Sequence[str] | None = None) -> dict[s
     }
 
 
-def calibration_error(truth: ArrayLike, probabilities: ArrayLike, bins: int = 15) -> float:
+def calibration_error(truth: ArrayLike, probabilities: ArrayLike, bins: int = CALIBRATION_BINS) -> float:
     """The expected calibration error of the most probable class (Guo et al. 2017).
 
     It is the sum over bins of confidence of `share of epochs * abs(accuracy - mean confidence)`.
 
     Args:
-      truth: class indices, `[epochs]`.
-      probabilities: `[epochs, classes]`.
+      truth: class indices, `[epochs]`. Masked epochs are left out; -1 is refused.
+      probabilities: `[epochs, classes]`, not logits.
       bins: how many bins of equal width lie between confidences of 0 and 1.
 
     Examples:
       >>> round(calibration_error([0, 1], [[0.9, 0.1], [0.9, 0.1]]), 2)
       0.4
     """
-    truth, probabilities = np.asarray(truth), np.asarray(probabilities, np.float64)
-    if probabilities.shape[:-1] != truth.shape or not truth.size or not np.isfinite(probabilities).all():
-        raise InputError("Calibration needs one row of finite probabilities for each of one or more epochs.")
-    confidence = probabilities.max(-1).ravel()
-    correct = (probabilities.argmax(-1) == truth).ravel()
-    gaps = np.bincount(confidence_bins(confidence, bins), correct - confidence)
-    return float(np.abs(gaps).sum() / truth.size)
+    chances, problem = as_floats(probabilities), "Calibration needs one row of probabilities for each epoch"
+    if chances.ndim < 2 or chances.shape[:-1] != np.shape(truth):
+        raise InputError(f"{problem}, not {chances.shape} for true stages of shape {np.shape(truth)}.")
+    actual = _classes("truth", truth, chances.shape[-1])
+    kept = (actual >= 0) & ~np.ma.getmaskarray(np.ma.asarray(probabilities)).any(-1)
+    actual, chances = actual[kept], chances[kept]
+    if not len(actual) or not ((chances >= 0) & (chances <= 1 + 1e-6)).all():
+        raise InputError(f"{problem}: finite, and from 0 to 1. Logits need a softmax first.")
+    confidence = chances.max(-1)
+    gaps = np.bincount(confidence_bins(confidence, bins), (chances.argmax(-1) == actual) - confidence)
+    return float(np.abs(gaps).sum() / len(actual))
+
+
+def _classes(name: str, stages: ArrayLike, n_classes: int) -> np.ndarray:
+    """Indices of classes, with -1 only where masked."""
+    values = as_stages(name, stages, n_classes)
+    if values.ndim > 1 and values.shape[-1] > 1 and np.isin(np.maximum(values, 0).sum(-1), (0, 1)).all():
+        raise InputError(f"{name} looks like one-hot rows. Give indices of classes: {name}.argmax(-1).")
+    if (values < 0).sum() > np.ma.count_masked(np.ma.asarray(stages)):
+        raise InputError(f"{name} has unscored epochs (-1). Leave them out, or mask them.")
+    return values
 
 
 def confidence_bins(confidence: np.ndarray, bins: int) -> np.ndarray:

@@ -3,17 +3,24 @@
 import csv
 import dataclasses
 import io
+import itertools
 import os
+import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from jsleep.errors import InputError
+from jsleep.evaluation.stages import as_floats, as_stages
 from jsleep.files import csv_text
 
-_COLUMNS = ("night", "subject", "epoch", "onset", "repeat", "fold", "truth", "predicted")
-_TYPES = (str, str, np.int64, np.float64, np.int64, np.int64, np.int64, np.int64)
+DECIMALS = 6
+_NAMES, _STAGES = ("night", "subject"), ("truth", "predicted")
+_NUMBERS = {"epoch": np.int64, "onset": np.float64, "repeat": np.int64, "fold": np.int64}
+_COLUMNS = (*_NAMES, *_NUMBERS, *_STAGES)
+_ROWS_AT_A_TIME = 1_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,7 +28,7 @@ class Predictions:
     """One row for each test epoch of each repeat.
 
     Attributes:
-      night, subject: names.
+      night, subject: names, as arrays of Python strings in which equal rows share one string.
       epoch: the index within the whole night.
       onset: seconds from the start of the recording.
       repeat, fold: which model made the prediction.
@@ -42,10 +49,16 @@ class Predictions:
     classes: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        for name, dtype in zip(_COLUMNS, _TYPES, strict=True):
-            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype))
-        object.__setattr__(self, "probabilities", np.asarray(self.probabilities))
-        object.__setattr__(self, "classes", tuple(self.classes))
+        chances = self.probabilities
+        converted = {
+            **{name: _shared_strings(getattr(self, name)) for name in _NAMES},
+            **{name: np.asarray(getattr(self, name), dtype) for name, dtype in _NUMBERS.items()},
+            **{name: as_stages(name, getattr(self, name), len(self.classes)) for name in _STAGES},
+            "probabilities": as_floats(chances) if np.ma.is_masked(chances) else np.asarray(chances),
+            "classes": tuple(self.classes),
+        }
+        for name, value in converted.items():
+            object.__setattr__(self, name, value)
         shapes = {name: getattr(self, name).shape for name in _COLUMNS}
         if set(shapes.values()) != {(len(self),)} or self.probabilities.shape != (
             len(self),
@@ -55,8 +68,10 @@ class Predictions:
                 f"The columns of the predictions differ in length: {shapes}, with probabilities of shape "
                 f"{self.probabilities.shape} for {len(self.classes)} classes."
             )
-        if not np.isin([self.truth, self.predicted], range(len(self.classes))).all():
-            raise InputError(f"Stages must be indices into {self.classes}. Leave unscored epochs out.")
+        if (self.truth < 0).any() or (self.predicted < 0).any():
+            raise InputError(
+                f"Stages must be indices into {self.classes}. Leave unscored and masked epochs out."
+            )
 
     def __len__(self) -> int:
         return len(self.truth)
@@ -69,7 +84,11 @@ class Predictions:
         """The text of predictions.csv, with stages by name and a `p_` column for each class."""
         names = np.array(self.classes)
         columns = [getattr(self, name) for name in _COLUMNS[:-2]]
-        columns += [names[self.truth], names[self.predicted], *self.probabilities.astype(float).round(6).T]
+        columns += [
+            names[self.truth],
+            names[self.predicted],
+            *self.probabilities.astype(float).round(DECIMALS).T,
+        ]
         header = [*_COLUMNS, *(f"p_{name}" for name in self.classes)]
         return csv_text(header, zip(*(column.tolist() for column in columns), strict=True))
 
@@ -79,28 +98,62 @@ class Predictions:
         if "://" in str(path):
             from etils import epath
 
-            content = epath.Path(path).read_bytes()
+            source: Any = epath.Path(path)
         else:
-            content = Path(path).read_bytes()
+            source = Path(path)
+        if not source.exists():
+            raise InputError(f"{path}: there is no such file. The run's own command writes it again.")
         try:
-            header, *rows = filter(None, csv.reader(io.StringIO(content.decode("utf-8-sig"), newline="")))
-            first = len(_COLUMNS)
-            if tuple(header[:first]) != _COLUMNS or not rows:
-                raise ValueError(f"it should have rows under the columns {', '.join(_COLUMNS)}, p_...")
-            if any(len(row) != len(header) for row in rows):
-                raise ValueError("a row has too few or too many cells")
-            classes = tuple(name.removeprefix("p_") for name in header[first:])
-            cells = list(zip(*rows, strict=True))
-            columns: dict = dict(zip(_COLUMNS, cells, strict=False))
-            for name in ("night", "subject"):
-                columns[name] = [_without_guard(cell) for cell in columns[name]]
-            for name in ("truth", "predicted"):
-                if unknown := set(columns[name]) - set(classes):
-                    raise ValueError(f"the stage {min(unknown)!r} has no probability column")
-                columns[name] = [classes.index(cell) for cell in columns[name]]
-            return cls(**columns, probabilities=np.array(cells[first:], np.float32).T, classes=classes)
-        except (ValueError, csv.Error) as error:
+            with io.TextIOWrapper(source.open("rb"), "utf-8-sig", newline="") as text:
+                rows = filter(None, csv.reader(text))
+                header = next(rows, [])
+                classes = tuple(name.removeprefix("p_") for name in header[len(_COLUMNS) :])
+                if tuple(header[: len(_COLUMNS)]) != _COLUMNS or not (parts := list(_parsed(rows, classes))):
+                    raise ValueError(f"it should have rows under the columns {', '.join(_COLUMNS)}, p_...")
+        except (ValueError, OverflowError, csv.Error) as error:
             raise InputError(f"{path} is not a predictions.csv of jsleep: {error}.") from error
+        return cls(
+            **{name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, classes=classes
+        )
+
+
+def distinct(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted values and each row's index in them, as from `np.unique`, which is slow on Python strings."""
+    starts, lengths = _runs(column)
+    values, index = np.unique(column[starts], return_inverse=True)
+    return values, np.repeat(index, lengths)
+
+
+def _runs(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of equal values starts, and its length."""
+    starts = np.flatnonzero(np.append(len(column) > 0, column[1:] != column[:-1]))
+    return starts, np.diff(starts, append=len(column))
+
+
+def _shared_strings(names: Any) -> np.ndarray:
+    """NumPy's own strings would give every row the room of the longest name."""
+    column = names if isinstance(names, np.ndarray) else np.array(names, object)
+    if column.ndim != 1:
+        return column
+    starts, lengths = _runs(column)
+    return np.repeat(np.array([sys.intern(str(name)) for name in column[starts]], object), lengths)
+
+
+def _parsed(rows: Iterator[list[str]], classes: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
+    """The columns of a few rows at a time, so that the file's text is never held whole."""
+    while chunk := list(itertools.islice(rows, _ROWS_AT_A_TIME)):
+        if any(len(row) != len(_COLUMNS) + len(classes) for row in chunk):
+            raise ValueError("a row has too few or too many cells")
+        columns = list(zip(*chunk, strict=True))
+        cells = dict(zip(_COLUMNS, columns, strict=False))
+        if unknown := {*cells["truth"], *cells["predicted"]} - set(classes):
+            raise ValueError(f"the stage {min(unknown)!r} has no probability column")
+        yield {
+            **{name: _shared_strings(list(map(_without_guard, cells[name]))) for name in _NAMES},
+            **{name: np.array(cells[name], dtype) for name, dtype in _NUMBERS.items()},
+            **{name: np.array(list(map(classes.index, cells[name]))) for name in _STAGES},
+            "probabilities": np.array(columns[len(_COLUMNS) :], np.float32).T,
+        }
 
 
 def _without_guard(cell: str) -> str:

@@ -9,6 +9,7 @@ from jsleep.data.cohorts.consensus import Consensus, consensus, ranking
 from jsleep.data.night import RK_STAGES, UNSCORED
 from jsleep.errors import InputError
 from jsleep.evaluation.metrics import defined, headline, ratio, stage_f1
+from jsleep.evaluation.stages import as_stages
 
 AGAINST_CONSENSUS = ("weighted_f1", "accuracy", "kappa")
 
@@ -23,7 +24,7 @@ def against_scorers(predicted: ArrayLike, scorings: ArrayLike) -> dict[str, Any]
     model or the scorer leaves unscored is wrong (Guillot et al. 2020, Dreem Open Datasets).
 
     Args:
-      predicted: the model's stages, `[epochs]`, with -1 for unscored.
+      predicted: the model's stages, `[epochs]`, with -1 or a mask for unscored.
       scorings: those of two or more scorers, `[scorers, epochs]`. Of equals, the earlier ranks higher.
 
     Returns:
@@ -51,7 +52,7 @@ def against_scorers(predicted: ArrayLike, scorings: ArrayLike) -> dict[str, Any]
 def references(scorings: np.ndarray) -> tuple[Consensus, list[Consensus]]:
     """The consensus that a model is compared with, and the one for each scorer."""
     order = ranking(scorings)
-    others = ([other for other in order if other != own] for own in range(len(scorings)))
+    others = ([other for other in order if other != scorer] for scorer in range(len(scorings)))
     return consensus(scorings[order[:-1]]), [consensus(scorings[group]) for group in others]
 
 
@@ -65,13 +66,8 @@ def weighted_scores(stages: np.ndarray, reference: Consensus) -> dict[str, float
 
 
 def _checked(name: str, stages: ArrayLike, axes: int) -> np.ndarray:
-    shape = "[scorers, epochs]" if axes == 2 else "[epochs]"
-    try:
-        array = np.asarray(stages)
-    except ValueError:
-        raise InputError(f"{name} must have the shape {shape}, but its rows differ in length.") from None
-    if array.ndim != axes or array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be numbers of the shape {shape}, not {array.dtype} {array.shape}.")
-    if len(odd := np.setdiff1d(array, range(UNSCORED, len(RK_STAGES)))):
-        raise InputError(f"{name} must hold indices of stages, or -1 where unscored, and not {odd[0]}.")
-    return array.astype(int)
+    array = as_stages(name, stages, len(RK_STAGES))
+    if array.ndim != axes:
+        shape = "[scorers, epochs]" if axes == 2 else "[epochs]"
+        raise InputError(f"{name} must have the shape {shape}, not {array.shape}.")
+    return array

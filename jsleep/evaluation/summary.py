@@ -1,6 +1,6 @@
-"""A run's scores, with intervals by bootstrap over subjects.
+"""A run's scores, with intervals by a jackknife over subjects.
 
-Epochs of one person are not independent, so it is people who are resampled.
+Epochs of one person are not independent, so it is people who are left out in turn.
 """
 
 from typing import Any
@@ -9,10 +9,10 @@ import numpy as np
 
 from jsleep.errors import InputError
 from jsleep.evaluation.metrics import HEADLINE, defined, headline, scores, stage_f1
-from jsleep.evaluation.predictions import Predictions
-from jsleep.evaluation.significance import signed_rank_p
+from jsleep.evaluation.predictions import Predictions, distinct
+from jsleep.evaluation.significance import jackknife_interval, signed_rank_p
 
-RESAMPLES = 2000
+_LOWEST = {"accuracy": 0, "macro_f1": 0, "kappa": -1}
 
 
 def summarise(predictions: Predictions, seed: int = 0) -> dict[str, Any]:
@@ -20,24 +20,28 @@ def summarise(predictions: Predictions, seed: int = 0) -> dict[str, Any]:
 
     Args:
       predictions: a run's test epochs, as `Predictions.from_csv` reads them from its predictions.csv.
-      seed: seeds the resampling of subjects that gives the intervals.
+      seed: has no effect, as nothing is drawn at random.
 
     Returns:
       What `scores` gives, and `classes`, `confusion`, `per_subject[name]` (the three headline scores and
-      `n_epochs`) and `intervals[score]`: [low, high], the 95% percentile interval, or None with one subject.
+      `n_epochs`), `interval_method` and `intervals[score]`: [low, high], the 95% interval by a jackknife over
+      subjects with Student's t, or None with one subject.
     """
     if not len(predictions):
         raise InputError("There are no test epochs to score.")
     subjects, confusions = confusions_by(predictions.subject, predictions)
-    own, resampled = headline(confusions), headline(_bootstrap(confusions, seed))
+    by_subject, pooled, without = map(headline, (confusions, confusions.sum(0), _without_each(confusions)))
     return {
         **scores(confusions.sum(0), predictions.classes),
         "classes": list(predictions.classes),
         "confusion": confusions.sum(0).tolist(),
-        "intervals": {name: _interval(resampled[name], len(subjects)) for name in HEADLINE},
+        "interval_method": "jackknife",
+        "intervals": {
+            name: jackknife_interval(pooled[name], without[name], (_LOWEST[name], 1)) for name in HEADLINE
+        },
         "per_subject": {
             subject: {
-                **{name: defined(own[name][i]) for name in HEADLINE},
+                **{name: defined(by_subject[name][i]) for name in HEADLINE},
                 "n_epochs": int(confusions[i].sum()),
             }
             for i, subject in enumerate(subjects)
@@ -48,11 +52,11 @@ def summarise(predictions: Predictions, seed: int = 0) -> dict[str, Any]:
 def paired_difference(a: Predictions, b: Predictions, seed: int = 0) -> dict[str, Any]:
     """How much better `a` is than `b`, on the epochs that both tested.
 
-    Each resample draws the same subjects for both, so that differences between people cancel.
+    The jackknife leaves the same subject out of both, so that differences between people cancel.
 
     Args:
       a, b: the `Predictions` of two runs, with the same classes and subjects.
-      seed: seeds the resampling of subjects that gives the intervals.
+      seed: has no effect, as nothing is drawn at random.
 
     Returns:
       `n_epochs`, `n_subjects`, and for each of `accuracy`, `macro_f1` and `kappa` a dict of `a`, `b`,
@@ -61,13 +65,14 @@ def paired_difference(a: Predictions, b: Predictions, seed: int = 0) -> dict[str
     """
     if a.classes != b.classes:
         raise InputError(f"The runs have different classes: {'/'.join(a.classes)} and {'/'.join(b.classes)}.")
-    if unshared := np.setxor1d(a.subject, b.subject).tolist():
+    if unshared := sorted(set(a.subject) ^ set(b.subject)):
         raise InputError(
             f"The runs were tested on different subjects: {len(unshared)} are in only one of them "
             f"({', '.join(unshared[:5])}). Compare runs on the same data."
         )
-    rows = np.concatenate([np.stack([p.subject, p.night], 1) for p in (a, b)])
-    night = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    subject = distinct(np.concatenate([a.subject, b.subject]))[1]
+    names, night = distinct(np.concatenate([a.night, b.night]))
+    night = subject * len(names) + night  # Two subjects may each have a night1.
     epoch = np.concatenate([a.epoch, b.epoch])
     keys_a, keys_b = np.split(night * (epoch.max(initial=0) + 1) + epoch, [len(a)])
     common, in_a, in_b = np.intersect1d(keys_a, keys_b, return_indices=True)
@@ -80,26 +85,28 @@ def paired_difference(a: Predictions, b: Predictions, seed: int = 0) -> dict[str
     shared = a[np.isin(keys_a, common)], b[np.isin(keys_b, common)]
     first, second = (confusions_by(p.subject, p)[1] for p in shared)
     score_a, score_b = headline(first.sum(0)), headline(second.sum(0))
-    draws_a, draws_b = headline(_bootstrap(first, seed)), headline(_bootstrap(second, seed))
-    own_a, own_b = headline(first), headline(second)
+    without_a, without_b = headline(_without_each(first)), headline(_without_each(second))
+    each_a, each_b = headline(first), headline(second)
     result: dict[str, Any] = {"n_epochs": len(common), "n_subjects": len(first)}
     for name in HEADLINE:
+        difference, widest = score_a[name] - score_b[name], 1 - _LOWEST[name]
         result[name] = {
             "a": defined(score_a[name]),
             "b": defined(score_b[name]),
-            "difference": defined(score_a[name] - score_b[name]),
-            "interval": _interval(draws_a[name] - draws_b[name], len(first)),
-            "p_value": signed_rank_p(own_a[name] - own_b[name]),
+            "difference": defined(difference),
+            "interval": jackknife_interval(difference, without_a[name] - without_b[name], (-widest, widest)),
+            "p_value": signed_rank_p(each_a[name] - each_b[name]),
         }
     return result
 
 
-def stage_intervals(predictions: Predictions, seed: int = 0) -> dict[str, list[float] | None]:
+def stage_intervals(predictions: Predictions) -> dict[str, list[float] | None]:
     """The 95% interval of each class's F1."""
-    subjects, confusions = confusions_by(predictions.subject, predictions)
-    draws = stage_f1(_bootstrap(confusions, seed))
+    confusions = confusions_by(predictions.subject, predictions)[1]
+    pooled, without = stage_f1(confusions.sum(0)), stage_f1(_without_each(confusions))
     return {
-        name: _interval(own, len(subjects)) for name, own in zip(predictions.classes, draws.T, strict=True)
+        name: jackknife_interval(pooled[index], without[:, index], (0, 1))
+        for index, name in enumerate(predictions.classes)
     }
 
 
@@ -108,25 +115,18 @@ def mean_interval(values: np.ndarray, subjects: np.ndarray) -> list[float] | Non
     names, index = np.unique(subjects, return_inverse=True)
     if len(names) < 2:
         return None
-    sums, counts = _bootstrap(np.stack([np.bincount(index, values), np.bincount(index)], 1), 0).T
-    return _interval(sums / counts, len(names))
+    sums, counts = _without_each(np.bincount(index, values)), _without_each(np.bincount(index))
+    return jackknife_interval(values.mean(), sums / counts)
 
 
 def confusions_by(group: np.ndarray, predictions: Predictions) -> tuple[list[Any], np.ndarray]:
     """The sorted values of `group`, and a confusion matrix for each."""
-    names, index = np.unique(group, return_inverse=True)
+    names, index = distinct(group)
     confusions = np.zeros((len(names), len(predictions.classes), len(predictions.classes)), np.int64)
     np.add.at(confusions, (index, predictions.truth, predictions.predicted), 1)
     return names.tolist(), confusions
 
 
-def _bootstrap(by_subject: np.ndarray, seed: int) -> np.ndarray:
-    """The sum over each resample of the subjects."""
-    n = len(by_subject)
-    times_drawn = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), RESAMPLES)
-    return np.tensordot(times_drawn.astype(float), by_subject.astype(float), 1)
-
-
-def _interval(draws: np.ndarray, n_subjects: int) -> list[float] | None:
-    draws = draws[np.isfinite(draws)]
-    return np.percentile(draws, [2.5, 97.5]).tolist() if n_subjects > 1 and draws.size else None
+def _without_each(by_subject: np.ndarray) -> np.ndarray:
+    """For each subject, the sum over all the others."""
+    return by_subject.sum(0) - by_subject

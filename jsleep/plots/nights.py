@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Int
 
-from jsleep.data.night import EPOCH_SECONDS, STAGES, UNSCORED
+from jsleep.data.night import EPOCH_SECONDS, STAGES
 from jsleep.errors import InputError
+from jsleep.evaluation.stages import as_stages, checked_epoch_seconds
 from jsleep.plots.style import (
     GREY,
     LITERAL,
@@ -29,14 +30,16 @@ def hypnogram(
     classes: Sequence[str] = STAGES,
     *,
     onset: float = 0.0,
+    epoch_seconds: float = EPOCH_SECONDS,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """One hypnogram, or several of a night under each other, shaded where they differ from the first.
 
     Args:
-      stages: indices into `classes`, `[epochs]`, with -1 for an epoch to leave blank; or several, by name.
+      stages: indices into `classes`, `[epochs]`, with -1 or a mask for an epoch to leave blank; or several, by name.
       classes: the names of the stages.
       onset: the seconds from the start of the recording to the first epoch.
+      epoch_seconds: the length of an epoch.
       ax: where to draw. Its x is in hours.
 
     Examples:
@@ -46,17 +49,15 @@ def hypnogram(
       ['W', 'REM', 'N1', 'N2', 'N3']
     """
     named = stages if isinstance(stages, Mapping) else {"": stages}
-    nights = [np.asarray(own) for own in named.values()]
+    nights = [as_stages("stages", night, len(classes)) for night in named.values()]
     if len(shapes := {own.shape for own in nights}) != 1 or nights[0].ndim != 1 or not nights[0].size:
         raise InputError(f"Hypnograms need one and the same shape, [epochs], not {sorted(shapes)}.")
-    if not np.isin(nights, range(UNSCORED, len(classes))).all():
-        raise InputError(f"Stages must be indices into {tuple(classes)}, or -1.")
     ax, order, pitch = axes(ax), display_order(classes), len(classes) + 1
-    hours = (onset + EPOCH_SECONDS * np.arange(len(nights[0]) + 1)) / 3600
+    hours = (onset + checked_epoch_seconds(epoch_seconds) * np.arange(len(nights[0]) + 1)) / 3600
     for place, (name, own) in enumerate(zip(named, nights, strict=True)):
         top = place * pitch
         rows = np.append(np.argsort(order) + top, np.nan)  # The last is that of -1.
-        times, held = _steps(hours, own.astype(int))
+        times, held = _steps(hours, own)
         ax.plot(times, rows[held], color=GREY, linewidth=0.4)
         for stage in np.unique(held[held >= 0]):
             bars = np.where(held == stage, rows[stage], np.nan)

@@ -6,7 +6,7 @@ from typing import Any
 from jsleep import plots
 from jsleep.evaluation import Predictions
 from jsleep.report import findings
-from jsleep.report.findings import BOOTSTRAP, SCORES, Section, estimate, rows_height, shown, spread
+from jsleep.report.findings import INTERVALS, SCORES, Section, estimate, rows_height, shown, spread
 from jsleep.report.manuscript import Figure, Table
 from jsleep.report.pages import render
 from jsleep.report.terminal import print_table, printable
@@ -100,7 +100,7 @@ def _notes(rows: Sequence[Row], found: Mapping[str, Any] | None) -> list[str]:
     if found:
         notes = [*found["notes"], *notes]
         if 1 < len(set(found["subjects"].values())) < FEW_SUBJECTS:
-            notes.append("With so few subjects, the true uncertainty is larger than the intervals show.")
+            notes.append("With so few subjects, the true uncertainty can be larger than the intervals show.")
     return notes
 
 
@@ -117,7 +117,7 @@ def _scores(rows: Sequence[Row]) -> Section:
             published = [shown(key, row.get(f"published_{key}")) for key in SCORES]
             own.append(None if row.get("published_accuracy") is None else " / ".join(published))
     leak = " * Test subjects also shaped the model, which inflates the score."
-    caption = f"pooled over epochs, {BOOTSTRAP}." + leak * any(row["subjects_on_both_sides"] for row in rows)
+    caption = f"pooled over epochs, {INTERVALS}." + leak * any(row["subjects_on_both_sides"] for row in rows)
     values = {name: [row[key] for row in rows] for key, name in SCORES.items()}
     intervals = {name: [_interval(row, key) for row in rows] for key, name in SCORES.items()}
     figure = Figure(
@@ -138,7 +138,7 @@ def _scores(rows: Sequence[Row]) -> Section:
 
 def _stages(rows: Sequence[Row], drawn: bool) -> Section:
     tables, keys, rows = [], _stage_keys(rows, "f1_"), [row for row in rows if _stage_keys([row], "f1_")]
-    for kind, caption in {"f1": f"F1 of each stage, {BOOTSTRAP}.", "recall": "Recall of each stage."}.items():
+    for kind, caption in {"f1": f"F1 of each stage, {INTERVALS}.", "recall": "Recall of each stage."}.items():
         if own := _stage_keys(rows, f"{kind}_"):
             cells = [
                 [_name(row), *(estimate(key, row.get(key), _interval(row, key)) for key in own)]
@@ -151,7 +151,7 @@ def _stages(rows: Sequence[Row], drawn: bool) -> Section:
     intervals = {_name(row): [_interval(row, key) for key in keys] for row in rows}
     figure = Figure(
         name="stage_f1",
-        caption=f"F1 of each stage, {BOOTSTRAP}.",
+        caption=f"F1 of each stage, {INTERVALS}.",
         draw=lambda ax: plots.score_intervals(list(keys.values()), values, intervals, name="F1", ax=ax),
         height=rows_height(len(keys), len(rows), legend=True),
     )

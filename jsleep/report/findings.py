@@ -10,11 +10,11 @@ from jsleep import plots
 from jsleep.evaluation import Predictions
 from jsleep.plots.style import label
 from jsleep.report.manuscript import Estimate, Figure, Table
-from jsleep.report.wording import decimal, percent
+from jsleep.report.wording import JACKKNIFE, decimal, percent
 
 Found = Mapping[str, Any]
 SCORES = {"accuracy": "Accuracy", "macro_f1": "Macro-F1", "kappa": "Kappa"}
-BOOTSTRAP = "with 95% intervals by bootstrap over subjects"
+INTERVALS = f"with 95% intervals by {JACKKNIFE} over subjects"
 _AGAINST_CONSENSUS = {"weighted_f1": "F1", "accuracy": "Accuracy", "kappa": "Kappa"}
 _STATISTICS = {
     "total_sleep_time": "Total sleep time",
@@ -66,7 +66,7 @@ def differences_table(name: str, subtracted: str, first_column: str, rows: Seque
 
     return Table(
         name=name,
-        caption=f"{subtracted}, {BOOTSTRAP}. p is from Wilcoxon's two-sided signed-rank test over subjects; "
+        caption=f"{subtracted}, {INTERVALS}. p is from Wilcoxon's two-sided signed-rank test over subjects; "
         "Holm's correction is over the rows of one score.",
         header=[first_column, "Score", "Difference", "From", "To", "p", "p (Holm)"],
         rows=rows,
@@ -132,7 +132,7 @@ def _groups(column: str, groups: Found) -> Section:
     names = list(dict.fromkeys(name for own in groups.values() for name in own))
     table = Table(
         name=f"by_{column}",
-        caption=f"Scores by {column}, {BOOTSTRAP}.",
+        caption=f"Scores by {column}, {INTERVALS}.",
         header=[column, "Run", "Subjects", "Epochs", *SCORES.values()],
         rows=[
             [value, name, own["n_subjects"], own["n_epochs"]]
@@ -146,7 +146,7 @@ def _groups(column: str, groups: Found) -> Section:
     intervals = {name: [own and own["intervals"]["kappa"] for own in row] for name, row in cells.items()}
     figure = Figure(
         name=f"by_{column}",
-        caption=f"Kappa by {column}, {BOOTSTRAP}.",
+        caption=f"Kappa by {column}, {INTERVALS}.",
         draw=lambda ax: plots.score_intervals(list(groups), kappas, intervals, name="Kappa", ax=ax),
         height=rows_height(len(groups), len(names), legend=True),
     )
@@ -223,13 +223,15 @@ def _sleep(by_run: Found) -> Section:
                 *(own["bias_interval"] or (None, None)),
                 *(own["limits"] or (None, None)),
             ]
-            rows.append([f"{name} ({unit})", run, own["n_nights"], *(v and v * factor for v in values)])
+            nights = own["n_nights"], len(own["unknown"]), len(own["never"])
+            rows.append([f"{name} ({unit})", run, *nights, *(v and v * factor for v in values)])
     signed = ("Bias", "From", "To", "Lower limit", "Upper limit")
     table = Table(
         name="sleep_statistics",
-        caption=f"Agreement on sleep statistics. The bias is the mean of run minus truth over nights, {BOOTSTRAP}. "
-        "The limits of agreement are 1.96 standard deviations on either side of it.",
-        header=["Statistic", "Run", "Nights", "True mean", *signed],
+        caption=f"Agreement on sleep statistics. The bias is the mean of run minus truth over nights, {INTERVALS}. "
+        "The limits of agreement are 1.96 standard deviations on either side of it. A night is left out as "
+        "unknown if the event may lie among epochs without a stage, and as never if a side has no such event.",
+        header=["Statistic", "Run", "Nights", "Unknown", "Never", "True mean", *signed],
         rows=rows,
         formats={"True mean": "{:.1f}".format} | dict.fromkeys(signed, "{:+.1f}".format),
     )

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jsleep.config import BY_COHORT
-from jsleep.evaluation.summary import RESAMPLES
 from jsleep.report import markup, references
 from jsleep.report.references import Reference
-from jsleep.report.wording import counted
+from jsleep.report.wording import counted, interval_method
 
 Results = Mapping[str, Any]
 
@@ -72,7 +71,10 @@ def _system(results: Results) -> Iterator[str]:
     else:
         what = f"{name}, jsleep's own system"
     size = f" It has {counted(n, 'parameter')}." if (n := results.get("n_parameters")) else ""
-    epochs = "Epochs" if name == _ARRAYS else "Epochs of 30 s"
+    seconds = results.get(
+        "epoch_seconds", None if name == _ARRAYS else 30
+    )  # Earlier runs on arrays did not say.
+    epochs = f"Epochs of {seconds:g} s" if seconds else "Epochs"
     yield f"{epochs} were staged as {_listed(results['classes'], 'or')} by {what}.{size}"
 
 
@@ -233,7 +235,7 @@ def _scores(results: Results) -> Iterator[str]:
         f"Accuracy, macro-F1 and Cohen's kappa were pooled over {counted(results['n_epochs'], 'test epoch')}"
     )
     if len(results["per_subject"]) > 1:
-        text += f", with 95% percentile intervals from {RESAMPLES:,} bootstrap resamples of the subjects"
+        text += f", with 95% intervals by {interval_method(results)} over the subjects"
     yield text + "."
 
 

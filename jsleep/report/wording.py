@@ -5,6 +5,7 @@ from typing import Any
 
 UNDEFINED = "–"
 FEW_SUBJECTS = 10
+JACKKNIFE = "a jackknife with Student's t"
 
 
 def percent(fraction: float | None) -> str:
@@ -101,9 +102,14 @@ def cautions(results: Mapping[str, Any]) -> list[str]:
     return found
 
 
+def interval_method(results: Mapping[str, Any]) -> str:
+    """Results up to release 0.2.0 do not name theirs."""
+    return JACKKNIFE if "interval_method" in results else "a percentile bootstrap (2,000 resamples)"
+
+
 def interval_note(results: Mapping[str, Any]) -> str:
     n = len(results["per_subject"])
     if n == 1:
         return "One test subject gives no interval."
-    note = f"Intervals are 95%, by bootstrap over the {n} test subjects."
-    return note + (" With so few, the true uncertainty is larger." if n < FEW_SUBJECTS else "")
+    note = f"Intervals are 95%, by {interval_method(results)} over the {n} test subjects."
+    return note + (" With so few, the true uncertainty can be larger." if n < FEW_SUBJECTS else "")

@@ -10,12 +10,13 @@ from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError, suggestion
 from jsleep.evaluation import Predictions, agreement, breakdown, summarise
 from jsleep.evaluation.metrics import HEADLINE, defined
+from jsleep.evaluation.predictions import distinct
 from jsleep.evaluation.scorers import AGAINST_CONSENSUS, references, weighted_scores
 from jsleep.evaluation.significance import holm, signed_rank_p
 from jsleep.evaluation.summary import mean_interval
 from jsleep.runs.lineup import Lineup
 
-ANALYSIS_FORMAT = 1
+ANALYSIS_FORMAT = 2
 Groups = dict[str, dict[str, list[str]]]
 
 
@@ -43,13 +44,19 @@ def analyse(lineup: Lineup, predictions: Mapping[str, Predictions], groups: Grou
                 f"A run did not test {left_out:,} epochs that a scorer staged. They are left out for every scorer "
                 "and model, in the scores against the consensus."
             )
+    scored_epochs = {night.name: np.flatnonzero(night.truth != UNSCORED) for night in lineup.nights}
+    in_bed = {name: range(epochs[0], epochs[-1] + 1) for name, epochs in scored_epochs.items() if len(epochs)}
     return {
         "format_version": ANALYSIS_FORMAT,
         "reference": lineup.reference,
+        "epoch_seconds": lineup.epoch_seconds,
         "subjects": {night.name: night.subject for night in lineup.nights},
         "notes": notes,
         **found,
-        "sleep_statistics": {name: agreement.sleep_agreement(own) for name, own in predictions.items()},
+        "sleep_statistics": {
+            name: agreement.sleep_agreement(rows, lineup.epoch_seconds, in_bed)
+            for name, rows in predictions.items()
+        },
         "groups": {
             column: {value: _scores_on(predictions, nights) for value, nights in own.items()}
             for column, own in groups.items()
@@ -88,7 +95,8 @@ def groups_of(lineup: Lineup, table: NightTable | None, by: Sequence[str]) -> Gr
 def _scores_on(predictions: Mapping[str, Predictions], nights: Sequence[str]) -> dict[str, Any]:
     found = {}
     for name, every in predictions.items():
-        if len(own := every[np.isin(every.night, nights)]):
+        names, night = distinct(every.night)
+        if len(own := every[np.isin(names, nights)[night]]):
             summary = summarise(own)
             found[name] = {key: summary[key] for key in (*HEADLINE, "intervals", "n_epochs")}
             found[name]["n_subjects"] = len(summary["per_subject"])

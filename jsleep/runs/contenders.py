@@ -16,9 +16,11 @@ from etils import epath
 from jsleep.data import limits
 from jsleep.data.cohorts.hypnogram_folders import read_stagings
 from jsleep.data.cohorts.stagings import Staging, Stagings
-from jsleep.data.night import EPOCH_SECONDS, UNSCORED
+from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError, suggestion
 from jsleep.evaluation import Predictions
+from jsleep.evaluation.predictions import distinct
+from jsleep.evaluation.read_back import epoch_seconds_of, read_predictions
 from jsleep.runs.study import distinct_names
 from jsleep.workdir import RESULTS_FORMAT, as_path, read_record, read_results
 
@@ -45,9 +47,13 @@ class Contender:
     stagings: Stagings
     results: Mapping[str, Any]
 
+    @property
+    def epoch_seconds(self) -> float:
+        return epoch_seconds_of(self.results)
+
 
 def predictions_in(folder: epath.Path) -> Predictions:
-    return Predictions.from_csv(folder / "predictions.csv")
+    return read_predictions(folder, read_results(folder))
 
 
 @contextlib.contextmanager
@@ -155,16 +161,13 @@ def _opened(given: str, name: str, path: str, reading: Mapping[str, str]) -> lis
 
 
 def _of_run(folder: epath.Path, results: Mapping[str, Any]) -> Stagings:
-    predictions, lengths, nights = predictions_in(folder), results.get("night_lengths", {}), {}
-    if predictions.epoch.min() < 0:
-        raise InputError(f"{folder / 'predictions.csv'}: it has a negative epoch.")
-    limits.check_duration(
-        str(folder), EPOCH_SECONDS * float(max([predictions.epoch.max(), *lengths.values()]))
-    )
+    predictions, lengths, nights = read_predictions(folder, results), results.get("night_lengths", {}), {}
+    seconds = epoch_seconds_of(results)
+    limits.check_duration(str(folder), seconds * float(max([predictions.epoch.max(), *lengths.values()])))
     repeats = np.unique(predictions.repeat)
-    order = np.argsort(predictions.night, kind="stable")
-    names, starts = np.unique(predictions.night[order], return_index=True)
-    for name, rows in zip(names.tolist(), np.split(order, starts[1:]), strict=True):
+    names, night = distinct(predictions.night)
+    by_night = np.split(np.argsort(night, kind="stable"), np.bincount(night).cumsum()[:-1])
+    for name, rows in zip(names, by_night, strict=True):
         own = predictions[rows]
         shape = len(repeats), max(lengths.get(name, 0), own.epoch.max() + 1)
         cells = np.searchsorted(repeats, own.repeat), own.epoch
@@ -176,7 +179,7 @@ def _of_run(folder: epath.Path, results: Mapping[str, Any]) -> Stagings:
             probabilities=probabilities,
             expert=expert,
             subject=str(own.subject[0]),
-            offset=float(own.onset[0] - EPOCH_SECONDS * own.epoch[0]),
+            offset=float(own.onset[0] - seconds * own.epoch[0]),
             may_go_on=name not in lengths,
         )
     return Stagings(nights, predictions.classes, results["data"]["simulated"])

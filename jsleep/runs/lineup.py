@@ -15,7 +15,7 @@ from jsleep.data.cohorts.hypnogram_folders import Key, night_key
 from jsleep.data.cohorts.night_table import NightTable
 from jsleep.data.cohorts.stagings import Staging
 from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
-from jsleep.data.night import EPOCH_SECONDS, UNSCORED
+from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError, suggestion
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.scorers import references
@@ -46,6 +46,7 @@ class Lineup:
     scorers: Sequence[Contender]
     nights: Sequence[SharedNight]
     classes: tuple[str, ...]
+    epoch_seconds: float
     reference: str
     notes: Sequence[str]
 
@@ -59,7 +60,7 @@ class Lineup:
             if len(given := [s.probabilities for s in own if s.probabilities is not None]) == len(own):
                 chances = np.concatenate(given)
             repeat, epoch = cells = np.nonzero((stages != UNSCORED) & (night.truth != UNSCORED))
-            names = np.full(len(epoch), night.name), np.full(len(epoch), night.subject)
+            names = np.array([[night.name], [night.subject]], object).repeat(len(epoch), axis=1)
             parts.append((*names, epoch, repeat, night.truth[epoch], stages[cells], chances[cells]))
         night_names, subject, epoch, repeat, truth, predicted, chances = map(
             np.concatenate, zip(*parts, strict=True)
@@ -67,7 +68,7 @@ class Lineup:
         if not len(epoch):
             raise InputError(f"{name} has staged no epoch that has a true stage.")
         return Predictions(
-            **{"night": night_names, "subject": subject, "epoch": epoch, "onset": EPOCH_SECONDS * epoch},
+            **{"night": night_names, "subject": subject, "epoch": epoch, "onset": self.epoch_seconds * epoch},
             **{"repeat": repeat, "fold": np.zeros_like(epoch), "truth": truth, "predicted": predicted},
             probabilities=chances,
             classes=self.classes,
@@ -92,7 +93,7 @@ def line_up(
                 f"There is nothing to compare {scorers[0].given} with. Name the true stages first, or with --scorers."
             )
     everyone = [*contenders, *scorers]
-    classes = _shared_classes(everyone)
+    classes, seconds = _shared_classes(everyone), _shared_epoch_seconds(everyone)
     nights, problems, extended = [], [], collections.Counter[str]()
     for key, (name, found) in _matched(everyone, table, only).items():
         length = max(map(len, found.values()))
@@ -131,7 +132,7 @@ def line_up(
         f"{name} gives no end for the last stage of {count} night(s). It is taken to last to the others' end."
         for name, count in extended.items()
     ]
-    return Lineup(dict(judged), scorers, nights, classes, reference, notes)
+    return Lineup(dict(judged), scorers, nights, classes, seconds, reference, notes)
 
 
 def _matched(
@@ -196,6 +197,17 @@ def _misfit(found: Mapping[Contender, Staging]) -> str:
     if any(abs(clock.apart(*pair)) > TOLERANCE_SECONDS for pair in itertools.pairwise(times.values())):
         return "starts at " + each({own: f"{time:%H:%M:%S}" for own, time in times.items()})
     return ""
+
+
+def _shared_epoch_seconds(everyone: Sequence[Contender]) -> float:
+    first = everyone[0]
+    for other in everyone:
+        if other.epoch_seconds != first.epoch_seconds:
+            raise InputError(
+                f"Their epochs differ in length: {first.epoch_seconds:g} s in {first.given}, and "
+                f"{other.epoch_seconds:g} s in {other.given}. Hypnograms are always read as epochs of 30 s."
+            )
+    return first.epoch_seconds
 
 
 def _shared_classes(everyone: Sequence[Contender]) -> tuple[str, ...]:

@@ -67,8 +67,7 @@ def rows_of(entries: Sequence[Scored], against_first: bool) -> list[Row]:
 
 
 def _own_scores(entry: Scored) -> Row:
-    results, seed = entry.results, entry.results.get("config", {}).get("seed", 0)
-    scores = evaluation.summarise(entry.predictions, seed)
+    results, scores = entry.results, evaluation.summarise(entry.predictions)
     published = (with_differences(dict(results)).get("published") if results else None) or {}
     row = {key: scores[key] for key in (*HEADLINE, "n_epochs")}
     row |= {f"published_{key}": published.get(key) for key in HEADLINE}
@@ -79,7 +78,7 @@ def _own_scores(entry: Scored) -> Row:
         for kind in ("f1", "recall")
         for stage, own in scores["per_class"].items()
     }
-    of_stages = {f"f1_{stage}": own for stage, own in stage_intervals(entry.predictions, seed).items()}
+    of_stages = {f"f1_{stage}": own for stage, own in stage_intervals(entry.predictions).items()}
     return row | intervals_of(scores["intervals"] | of_stages)
 
 

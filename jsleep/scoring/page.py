@@ -102,6 +102,13 @@ def _explained(scored: StagedNight, explained: Any, review: Sequence[slice]) -> 
 def _shown(key: str, statistics: Mapping[str, Any]) -> str:
     if key in ("awakenings", "transitions"):
         return str(statistics[key])
+    if key in statistics["unknown"]:
+        least, most = statistics["unknown"][key]
+        if most is None:
+            return f"unknown: {wording.minutes(least)} or more, or never" if least else "unknown"
+        return f"unknown: {least:,.1f} to {wording.minutes(most)}"
+    if key.endswith("_latency") and statistics[key] is None:
+        return "never"
     return (wording.percent if key == "sleep_efficiency" else wording.minutes)(statistics[key])
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jsleep.evaluation import Predictions, summarise
+from jsleep.evaluation import Predictions, calibration_error, summarise
 
 STAGES = ("W", "N1", "N2", "N3", "REM")
 
@@ -63,7 +63,7 @@ def make_results(predictions, **changes):
         "published": None,
         "parts": {},
         "curves": {"training": {"loss": falling, "validation_accuracy": [[] for _ in folds]}},
-        "calibration_error": 0.02,
+        "calibration_error": calibration_error(predictions.truth, predictions.probabilities),
         "training_seconds": 200.0,
         "devices": "2 cpu",
         **changes,

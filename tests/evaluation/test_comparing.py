@@ -1,6 +1,7 @@
 """The statistics of a comparison, against SciPy, statsmodels, scikit-learn and closed forms."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from statsmodels.graphics.agreement import mean_diff_plot
 from statsmodels.stats.multitest import multipletests
 
 from jsleep import plots
-from jsleep.evaluation import agreement, breakdown, paired_difference
+from jsleep.evaluation import agreement, breakdown, paired_difference, summarise
 from jsleep.evaluation.significance import holm, signed_rank_p
 from jsleep.evaluation.summary import mean_interval, stage_intervals
 from tests.evaluation.examples import make_predictions
@@ -43,23 +44,50 @@ def test_the_signed_rank_test_is_on_each_subjects_own_score():
     assert (signed_rank_p([0, 0]), signed_rank_p([0.1])) == (1, None)
 
 
-def test_intervals_are_scipys_percentile_bootstrap_over_subjects():
-    predictions = make_predictions(np.linspace(0.5, 0.95, 25))
-    is_true, is_called = (own.reshape(25, -1) == 2 for own in (predictions.truth, predictions.predicted))
+@given(st.lists(st.integers(-4, 4), min_size=2, max_size=9), st.integers(0, 100))
+def test_tied_differences_give_the_p_of_every_choice_of_signs_whatever_their_rounding(steps, seed):
+    hits = np.random.default_rng(seed).integers(10, 30, len(steps))
+    moved = np.array([step for step in steps if step])
+    ranks = stats.rankdata(abs(moved))
+    sums = [abs(np.dot(signs, ranks)) for signs in itertools.product([-1, 1], repeat=len(ranks))]
+    exact = np.mean(np.array(sums) >= abs(np.sign(moved) @ ranks))
+    assert signed_rank_p((hits + steps) / 37 - hits / 37) == pytest.approx(exact)
 
-    def interval(above, below):
-        def ratio(above, below, axis):
-            return above.sum(axis) / below.sum(axis)
 
-        found = stats.bootstrap((above, below), ratio, paired=True, method="percentile", random_state=0)
-        return pytest.approx(found.confidence_interval, abs=0.2 * found.standard_error)
+def test_many_tied_differences_give_scipys_p_of_whole_numbers():
+    hits, steps = np.random.default_rng(0).integers([10, -3], [30, 5], (80, 2)).T
+    assert signed_rank_p((hits + steps) / 37 - hits / 37) == pytest.approx(stats.wilcoxon(steps).pvalue)
 
-    assert stage_intervals(predictions)["N2"] == interval(
-        2 * (is_true & is_called).sum(1), is_true.sum(1) + is_called.sum(1)
+
+def test_every_interval_is_a_t_interval_of_tukeys_pseudo_values():
+    a, b = make_predictions([0.6, 0.7, 0.75, 0.8, 0.65]), make_predictions([0.6] * 5, seed=1)
+
+    def interval(score):
+        whole = score(np.ones(len(a), bool))
+        pseudo = [5 * whole - 4 * score(a.subject != subject) for subject in set(a.subject)]
+        return pytest.approx(stats.t.interval(0.95, 4, whole, stats.sem(pseudo)))
+
+    def kappa(run, rows):
+        return metrics.cohen_kappa_score(run.truth[rows], run.predicted[rows])
+
+    assert summarise(a)["intervals"]["kappa"] == interval(lambda rows: kappa(a, rows))
+    assert paired_difference(a, b)["kappa"]["interval"] == interval(
+        lambda rows: kappa(a, rows) - kappa(b, rows)
     )
-    values = np.random.default_rng(0).normal(size=25)
+    assert stage_intervals(a)["N2"] == interval(
+        lambda rows: metrics.f1_score(a.truth[rows] == 2, a.predicted[rows] == 2)
+    )
+    values = np.random.default_rng(0).normal(size=5)
     # A second night that repeats the first narrows nothing.
-    assert mean_interval(np.repeat(values, 2), np.repeat(range(25), 2)) == interval(values, np.ones(25))
+    assert mean_interval(np.repeat(values, 2), np.repeat(range(5), 2)) == pytest.approx(
+        list(stats.ttest_1samp(values, 0).confidence_interval())
+    )
+
+
+def test_an_interval_keeps_to_the_range_of_its_score_and_needs_two_subjects_with_the_stage():
+    assert summarise(make_predictions([0.3, 0.9]))["intervals"]["accuracy"] == [0, 1]
+    two = night([0, 1, 0, 0], [0, 1, 0, 0], subject=list("aabb"))
+    assert (stage_intervals(two)["W"], stage_intervals(two)["N1"]) == ([1, 1], None)
 
 
 def test_bland_altman_draws_the_lines_of_statsmodels():
@@ -86,6 +114,22 @@ def test_sleep_statistics_count_from_the_first_tested_epoch_and_average_the_repe
         found["sleep_efficiency"]["bias"] == pytest.approx(1 / 6) and found["rem_latency"]["limits"] is None
     )
     assert agreement.sleep_agreement(night(truth, truth, epoch=range(0, 60, 10))) == {}
+
+
+def test_a_latency_that_a_gap_hides_is_told_from_one_that_never_came():
+    def latencies(truth, epochs, in_bed=None):
+        found = agreement.sleep_agreement(
+            night(truth, truth, epoch=epochs), 30, in_bed and {"night-000": in_bed}
+        )
+        return [
+            next(side for side in ("nights", "unknown", "never") if found[key][side])
+            for key in ("sleep_onset_latency", "rem_latency")
+        ]
+
+    assert latencies([0, 0, 2, 2, 2], range(5)) == ["nights", "never"]
+    assert latencies([0, 0, 2, 2, 2], [0, 1, 2, 3, 5]) == ["nights", "unknown"]
+    assert latencies([0, 0, 2, 2, 4], range(3, 8), in_bed=range(8)) == ["unknown", "unknown"]
+    assert latencies([2, 2, 2, 2, 4], range(3, 8)) == ["unknown", "unknown"]
 
 
 def test_a_transition_has_an_epoch_on_either_side_and_does_not_span_a_gap():

@@ -71,10 +71,40 @@ def test_scores_equal_scikit_learns_even_with_absent_stages(pairs):
         )
 
 
-@pytest.mark.parametrize(("truth", "predicted"), [([1, -1], [0, 0]), ([0, 1], [0, 5]), ([0, 1], [0])])
+@pytest.mark.parametrize(
+    ("truth", "predicted"),
+    [
+        ([1, -1], [0, 0]),
+        ([0, 1], [0, 5]),
+        ([0, 1], [0]),
+        ([0, 1], [0.2, 1.7]),
+        ([0, np.nan], [0, 0]),
+        (np.eye(5), np.roll(np.eye(5), 1, 1)),
+        (np.eye(3, dtype=bool), np.eye(3, dtype=bool)),
+    ],
+)
 def test_stages_that_would_be_miscounted_are_refused(truth, predicted):
     with pytest.raises(InputError):
         confusion_matrix(truth, predicted, 5)
+
+
+@pytest.mark.parametrize(
+    ("truth", "probabilities"),
+    [([0, -1], np.eye(2)), ([0, 2], np.eye(2)), ([0, 1], [[3, -1], [0, 2]]), (np.eye(2), np.eye(2))],
+)
+def test_calibration_refuses_unscored_epochs_logits_and_one_hot_rows(truth, probabilities):
+    with pytest.raises(InputError):
+        calibration_error(truth, probabilities)
+
+
+def test_masked_epochs_are_left_out_and_a_batch_of_nights_is_counted():
+    truth = np.ma.masked_less([0, 1, 1, -1], 0)
+    assert confusion_matrix(truth, np.ma.array([0, 1, 0, 0], mask=[0, 0, 1, 0]), 2).tolist() == [
+        [1, 0],
+        [0, 1],
+    ]
+    assert calibration_error(truth, [[1, 0], [0, 1], [0, 1], [np.nan, np.nan]]) == 0
+    assert confusion_matrix([[0, 1], [1, 1]], [[1, 1], [1, 1]], 2).tolist() == [[0, 1], [0, 3]]
 
 
 def test_calibration_error_of_a_worked_example():

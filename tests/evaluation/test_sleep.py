@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -24,12 +25,14 @@ def test_every_real_hypnogram_gives_yasas_statistics(real_data):
             "time_in_bed": theirs["TIB"],
             "total_sleep_time": theirs["TST"],
             "sleep_period_time": theirs["SPT"],
-            "sleep_efficiency": theirs["SE"] / 100,
-            "sleep_onset_latency": theirs["SOL"],
-            "rem_latency": theirs["Lat_REM"] - theirs["SOL"],  # YASA counts from the start of the recording.
+            "sleep_efficiency": theirs["TST"] / (theirs["TIB"] - theirs.get("UNS", 0)),
             "wake_in_sleep_period": theirs["WASO"],
             "unscored": theirs.get("UNS", 0),
         }
+        if (stages[: np.argmax(stages > 0)] >= 0).all():
+            expected["sleep_onset_latency"] = theirs["SOL"]
+        if (stages[: np.argmax(stages == 4)] >= 0).all():
+            expected["rem_latency"] = theirs["Lat_REM"] - theirs["SOL"]  # YASA counts from the start.
         if (stages >= 0).all():
             expected["wake_after_sleep_onset"] = theirs["TIB"] - theirs["SOL"] - theirs["TST"]
             expected["awakenings"] = round(theirs["SFI"] * theirs["TST"] / 60) - (stages[-1] == 0)
@@ -51,6 +54,9 @@ def test_every_real_hypnogram_gives_yasas_statistics(real_data):
             {"awakenings": 1, "wake_in_sleep_period": 1, "wake_after_sleep_onset": 2, "transitions": 6},
         ),
         ("W122", {"rem_latency": None, "sleep_onset_latency": 0.5, "sleep_efficiency": 0.75}),
+        ("W??W2R", {"sleep_onset_latency": None, "rem_latency": None, "sleep_efficiency": 0.5}),
+        ("W2R??2", {"sleep_onset_latency": 0.5, "rem_latency": 0.5, "unknown": {}}),
+        ("W2?2", {"rem_latency": None, "unknown": {"rem_latency": [0.5, None]}}),
         ("RR2", {"rem_latency": 0, "sleep_onset_latency": 0, "wake_after_sleep_onset": 0}),
         ("WWW", {"sleep_efficiency": 0, "sleep_onset_latency": None, "wake_after_sleep_onset": None}),
         ("??", {"sleep_efficiency": None, "time_in_bed": 1, "unscored": 1, "awakenings": 0}),
@@ -69,6 +75,28 @@ def test_time_adds_up_and_does_not_depend_on_how_sleep_is_divided(stages):
     for key in ("total_sleep_time", "sleep_onset_latency", "wake_after_sleep_onset", "awakenings"):
         assert two[key] == five[key]
     assert two["rem_latency"] is None
+
+
+@given(st.lists(st.sampled_from([-1, 0, 0, 2, 4]), max_size=6))
+def test_a_latency_is_a_number_or_never_only_if_every_filling_of_the_gaps_agrees(stages):
+    onsets, rems = set(), set()
+    for filled in itertools.product(*([0, 2, 4] if stage < 0 else [stage] for stage in stages)):
+        onsets.add(onset := next((i / 2 for i, stage in enumerate(filled) if stage), np.inf))
+        rems.add(filled.index(4) / 2 - onset if 4 in filled else np.inf)
+    found = sleep_statistics(stages)
+    for key, possible in {"sleep_onset_latency": onsets, "rem_latency": rems}.items():
+        least, most = (None if end == np.inf else end for end in (min(possible), max(possible)))
+        expected = (least, None) if len(possible) == 1 else (None, [least, most])
+        assert (found[key], found["unknown"].get(key)) == expected
+
+
+def test_masked_epochs_are_gaps_and_the_caller_says_how_long_an_epoch_is():
+    assert sleep_statistics(np.ma.masked_equal(np.uint8([0, 3, 2]), 3)) == sleep_statistics([0, -1, 2])
+    mouse = sleep_statistics([0] * 15 + [1] * 30 + [2] * 15, ("W", "NREM", "REM"), epoch_seconds=4)
+    assert [mouse[key] for key in ("total_sleep_time", "sleep_onset_latency", "rem_latency")] == [3, 1, 2]
+    for seconds in (0, -4, np.nan, "4"):
+        with pytest.raises(InputError, match="epoch_seconds"):
+            sleep_statistics([0], epoch_seconds=seconds)
 
 
 def test_a_code_that_is_no_class_is_refused():

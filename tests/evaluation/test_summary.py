@@ -15,14 +15,14 @@ from tests.evaluation.examples import make_predictions
 VARIED = np.linspace(0.5, 0.9, 20)
 
 
-def test_the_interval_is_scipys_bootstrap_over_subjects():
+def test_the_interval_of_accuracy_is_the_t_interval_of_equally_long_subjects():
     predictions = make_predictions(VARIED)
     summary = json.loads(json.dumps(summarise(predictions), allow_nan=False))
     own = (predictions.truth == predictions.predicted).reshape(20, -1).mean(1)
-    expected = stats.bootstrap([own], np.mean, method="percentile", random_state=0).confidence_interval
-    np.testing.assert_allclose(summary["intervals"]["accuracy"], expected, atol=0.006)
+    expected = stats.ttest_1samp(own, 0).confidence_interval()
+    np.testing.assert_allclose(summary["intervals"]["accuracy"], expected)
     np.testing.assert_allclose([s["accuracy"] for s in summary["per_subject"].values()], own)
-    assert summary == summarise(predictions) != summarise(predictions, seed=1)
+    assert summary == summarise(predictions)
 
 
 def test_one_subject_has_no_interval():
