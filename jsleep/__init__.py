@@ -7,7 +7,7 @@ take. `STAGES` names the five stages, in the order of their indices.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from jsleep import (

@@ -1,7 +1,10 @@
 """Writing files so that a crash leaves the old content or the new, and text stays text."""
 
 import csv
+import errno
+import hashlib
 import io
+import json
 import os
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,16 +19,44 @@ def cache_dir() -> Path:
     return Path(os.environ.get("JSLEEP_CACHE") or platformdirs.user_cache_dir("jsleep"))
 
 
+def digest(value: object) -> str:
+    """Of plain values, in any process. Anything else counts by its `repr`."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=repr).encode()).hexdigest()[:32]
+
+
+class DiskFull(OSError):
+    """It is no fault of one file, so nothing may skip that file and go on."""
+
+
+@contextmanager
+def writing(path: os.PathLike[str]) -> Iterator[None]:
+    """Turns a full disk into one line. TensorStore, which writes for Orbax, tells of it only in words."""
+    try:
+        yield
+    except DiskFull:
+        raise
+    except Exception as error:
+        for cause in map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)):
+            if cause in str(error):
+                raise DiskFull(
+                    f"{path} cannot be written: the disk is full ({cause}). Free some space, and give the same "
+                    "command again."
+                ) from None
+        raise
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a scratch path that becomes `path` in one step if the block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
     try:
-        yield scratch
-        scratch.replace(path)
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            scratch.replace(path)
     finally:
-        scratch.unlink(missing_ok=True)
+        if scratch.exists():
+            scratch.unlink()
 
 
 def write_text(path: os.PathLike[str], text: str) -> None:

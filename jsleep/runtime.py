@@ -3,6 +3,8 @@
 import concurrent.futures
 import contextlib
 import os
+import subprocess
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -53,6 +55,13 @@ def configure(cpu_devices: int = 0) -> None:
             jax.config.update("jax_num_cpu_devices", cpu_devices)
 
 
+def xla_has(flag: str) -> bool:
+    """XLA ends a process whose XLA_FLAGS it does not know, so another process tries the flag."""
+    command = [sys.executable, "-c", "import jax; jax.jit(lambda: None).lower().compile()"]
+    environment = os.environ | {"XLA_FLAGS": flag, "JAX_PLATFORMS": "cpu"}
+    return subprocess.run(command, env=environment, capture_output=True).returncode == 0
+
+
 def join_processes(coordinator: str, num_processes: int | None, process_id: int | None) -> None:
     """Joins a run of several processes. Only the coordinator `auto` lets JAX look for a cluster."""
     import jax
@@ -60,8 +69,9 @@ def join_processes(coordinator: str, num_processes: int | None, process_id: int 
 
     # Processes split XLA's autotuning between them. One that finds the program in its own cache never does its
     # share, and the others would wait for it.
-    if "xla_gpu_shard_autotuning" not in (flags := os.environ.get("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_gpu_shard_autotuning=false".strip()
+    flags, apart = os.environ.get("XLA_FLAGS", ""), "--xla_gpu_shard_autotuning=false"
+    if "xla_gpu_shard_autotuning" not in flags and xla_has(apart):
+        os.environ["XLA_FLAGS"] = f"{flags} {apart}".strip()
     jax.config.update("jax_enable_preemption_service", False)  # The loop answers SIGTERM itself.
     if coordinator == "auto":
         jax.distributed.initialize()

@@ -145,12 +145,13 @@ def _rewritten(rules: Rules, value: Any) -> Any:
     def each(old: Any, new: list[Any], rebuild: Callable[[list[Any]], Any]) -> Any:
         return value if all(a is b for a, b in zip(old, new, strict=True)) else rebuild(new)
 
-    if isinstance(value, core.ClosedJaxpr):
-        return each([value.jaxpr], [_rewritten(rules, value.jaxpr)], lambda new: value.replace(jaxpr=new[0]))
     if isinstance(value, core.Jaxpr):
         return each(
             value.eqns, [_rewritten(rules, e) for e in value.eqns], lambda new: value.replace(eqns=new)
         )
+    if isinstance(getattr(value, "jaxpr", None), core.Jaxpr) and hasattr(value, "consts"):
+        # Before JAX 0.11, a program with its constants is a class of its own.
+        return each([value.jaxpr], [_rewritten(rules, value.jaxpr)], lambda new: value.replace(jaxpr=new[0]))
     if type(value) is tuple:
         return each(value, [_rewritten(rules, item) for item in value], tuple)
     if not isinstance(value, core.JaxprEqn):

@@ -1,5 +1,6 @@
 """Folds as a leading axis, sharded over the devices."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,18 @@ _CPU_OPTIONS = {
     # Spares each turn of a loop the copies of its state.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
+# For a program that runs only once, whose compilation is most of its cost.
+_UNOPTIMISED = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """XLA's options come and go with its releases, and it refuses one that it lacks."""
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class Numerics(NamedTuple):
@@ -29,10 +42,11 @@ class Numerics(NamedTuple):
     matmuls: str = "highest"
     deterministic: bool = False
 
-    def compiler_options(self, platform: str) -> dict[str, Any]:
+    def compiler_options(self, platform: str, once: bool = False) -> dict[str, Any]:
         if platform == "gpu" and self.deterministic:
             return {"xla_gpu_deterministic_ops": True}
-        return _CPU_OPTIONS if platform == "cpu" else {}
+        wanted = (_CPU_OPTIONS | (_UNOPTIMISED if once else {})) if platform == "cpu" else {}
+        return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 
 class Stack:
@@ -81,9 +95,7 @@ class Stack:
 
         mesh = self._sharding.mesh
         sharded = jax.shard_map(on_device, mesh=mesh, in_specs=_FOLDS, out_specs=_FOLDS, check_vma=False)
-        options = self._numerics.compiler_options(self.platform)
-        if once and self.platform == "cpu":
-            options = options | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+        options = self._numerics.compiler_options(self.platform, once)
         return jax.jit(sharded, donate_argnums=donate, compiler_options=options)
 
     def local_devices(self) -> dict[Any, slice]:

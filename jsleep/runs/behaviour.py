@@ -37,7 +37,6 @@ _GRADIENT_SIZES = np.array([0, 1e-8, 1e-4, 1e-2, 1, 1e3], np.float32)
 _PLAIN_FIELDS = ("epochs", "targets", "keep_best", "patience", "averaging", "calibrate")
 # Each program runs once, so compiling is most of its cost.
 _QUICK_COMPILATION = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
 }

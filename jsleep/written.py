@@ -1,0 +1,122 @@
+"""The one rule for every output: replace only what jsleep wrote, for the same recording or run, and nobody has edited.
+
+A hidden list beside the files holds their checksums, and a digest of what they are of.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from etils import epath
+
+from jsleep.errors import InputError
+from jsleep.files import digest, write_bytes, write_text
+
+LIST_FORMAT = 2
+# Where files go that a release wrote before it kept a list.
+_ASIDE = "earlier"
+
+
+class Written:
+    """The files that jsleep wrote in `folder`.
+
+    Args:
+      folder: local, or in an object store.
+      of: what tells this recording or run from another. None stands for whatever the listed files are of.
+      name: gives each night a list of its own, so that many jobs can score into one folder.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], of: object = None, name: str = "") -> None:
+        self.folder = epath.Path(folder)
+        self._list = self.folder / (f".written/{name}.json" if name else ".written.json")
+        listed_of, self._checksums = self._read()
+        self._of = listed_of if of is None else digest(of)
+        self._is_anothers = listed_of not in ("", self._of)
+
+    def is_unedited(self, name: str) -> bool:
+        path = self.folder / name
+        return name in self._checksums and _holds(path, self._checksums[name])
+
+    def missing(self) -> list[str]:
+        """The files that were written, and have been deleted."""
+        return [name for name in self._checksums if not (self.folder / name).exists()]
+
+    def objection(self, names: Iterable[str]) -> str:
+        """Why these files may not be written, or nothing if they may."""
+        for name in self._checksums if self._is_anothers else ():
+            if (self.folder / name).exists():
+                return f"{self.folder / name} is of another recording or run"
+        for name in names:
+            if self._exists(name) and not self.is_unedited(name):
+                known = name in self._checksums
+                cause = "has been edited" if known else "is not on the list of files that jsleep wrote there"
+                return f"{self.folder / name} {cause}"
+        return ""
+
+    def check(self, names: Iterable[str]) -> None:
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"{self.folder}: this is a file, and the output needs a folder.")
+        if objection := self.objection(names):
+            raise InputError(f"{objection}, so it is left alone. Move it away, or choose another folder.")
+
+    def write(self, contents: Mapping[str, str | bytes]) -> None:
+        """Writes all the files in their order, or refuses and writes none."""
+        files = {
+            name: content.encode(errors="backslashreplace") if isinstance(content, str) else content
+            for name, content in contents.items()
+        }
+        new = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+        self.check(name for name in files if not _holds(self.folder / name, [new[name]]))
+        if self._is_anothers:
+            self._checksums, self._is_anothers = {}, False
+        for name, checksum in new.items():
+            # A crash may leave the old content or the new, and either is ours.
+            old = [known for known in self._checksums.get(name, []) if _holds(self.folder / name, [known])]
+            self._checksums[name] = list(dict.fromkeys([checksum, *old]))
+        self._save()
+        for name, content in files.items():
+            write_bytes(self.folder / name, content)
+
+    def clear(self) -> None:
+        """Removes the unedited files, the last written first, and then the list."""
+        for name in reversed(self._checksums):
+            if self.is_unedited(name):
+                (self.folder / name).unlink()
+        self._checksums, self._is_anothers = {}, False
+        if self._list.exists():
+            self._list.unlink()
+
+    def set_aside(self, names: Iterable[str]) -> None:
+        """Makes room where a release wrote without a list, so that nobody can tell whether a file was edited."""
+        for name in names:
+            if self._exists(name) and name not in self._checksums:
+                target, copy = self.folder / _ASIDE / name, 1
+                while target.exists():
+                    target = self.folder / f"{_ASIDE}-{(copy := copy + 1)}" / name
+                target.parent.mkdir(exist_ok=True)
+                (self.folder / name).rename(target)
+                print(f"An earlier release's {name} is now {target}.")
+
+    def _exists(self, name: str) -> bool:
+        return (self.folder / name).exists() or os.path.islink(self.folder / name)
+
+    def _read(self) -> tuple[str, dict[str, list[str]]]:
+        """A list that is missing or damaged vouches for nothing."""
+        try:
+            record: Any = json.loads(self._list.read_bytes())
+            if "format_version" not in record:  # Format 1, of a manuscript's files.
+                record = {"of": "", "files": {name: [checksum] for name, checksum in record.items()}}
+            files = {name: list(checksums) for name, checksums in record["files"].items()}
+            return record["of"], {name: files[name] for name in files if os.path.basename(name) == name}
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            return "", {}
+
+    def _save(self) -> None:
+        record = {"format_version": LIST_FORMAT, "of": self._of, "files": self._checksums}
+        write_text(self._list, json.dumps(record, indent=1) + "\n")
+
+
+def _holds(path: epath.Path, checksums: Iterable[str]) -> bool:
+    return path.exists() and not path.is_dir() and hashlib.sha256(path.read_bytes()).hexdigest() in checksums
