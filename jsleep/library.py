@@ -11,9 +11,11 @@ import numpy as np
 import optax
 from jaxtyping import Float, Int
 
-from jsleep.data.night import STAGES, UNSCORED
+from jsleep.data.cohorts.subjects import assumption, key
+from jsleep.data.night import EPOCH_SECONDS, STAGES, UNSCORED
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
+from jsleep.evaluation.stages import checked_epoch_seconds
 from jsleep.inference import forward
 from jsleep.inference.batches import Sequences
 from jsleep.inference.dataset import Examples
@@ -25,6 +27,7 @@ from jsleep.inference.system import Phase, Split, System, cross_entropy
 from jsleep.inference.trees import PyTree
 from jsleep.runs import arrays
 from jsleep.runs.job import Job, carry_out, claim
+from jsleep.runs.network_check import check_network
 from jsleep.training import capacity
 from jsleep.training.cross_validation import training_examples
 from jsleep.training.history import CURVES
@@ -71,10 +74,10 @@ class Result:
         """The probabilities `[epochs, classes]` of a new night; NaN where its inputs are not finite.
 
         Args:
-          inputs: `[epochs, ...]`, made as the training inputs were.
+          inputs: `[epochs, ...]`, made as the training inputs were. A data frame's columns are matched by name.
           fold: use this fold's weights alone, not the mean of all folds' probabilities.
         """
-        return self._ensemble.predict(arrays.checked_inputs("inputs", inputs).astype(np.float32), fold)
+        return self._ensemble.predict(inputs, fold)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -91,18 +94,19 @@ class _Settings:
     validation: float = 0.0
     patience: int = 0
     standardise: bool = False
+    epoch_seconds: float = EPOCH_SECONDS
 
     def __post_init__(self) -> None:
-        for key, least in {
+        for field, least in {
             "epochs": 1,
             "sequence_length": 1,
             "batch_size": 1,
             "seed": 0,
             "patience": 0,
         }.items():
-            if not isinstance(value := getattr(self, key), int | np.integer) or value < least:
-                raise InputError(f"{key} must be a whole number, {least} or more, not {value!r}.")
-            object.__setattr__(self, key, int(value))
+            if not isinstance(value := getattr(self, field), int | np.integer) or value < least:
+                raise InputError(f"{field} must be a whole number, {least} or more, not {value!r}.")
+            object.__setattr__(self, field, int(value))
         if not 0 <= self.validation < 1:
             raise InputError(
                 f"validation is a share of the subjects, from 0 to below 1, not {self.validation}."
@@ -127,6 +131,7 @@ def cross_validate(
     loss: Callable[[jax.Array, jax.Array, jax.Array], jax.Array] = cross_entropy,
     standardise: bool = False,
     classes: Sequence[str] | None = None,
+    epoch_seconds: float = EPOCH_SECONDS,
     overwrite: bool = False,
 ) -> Result:
     """Trains all folds of a network at once, and predicts every scored epoch with the fold that tests it.
@@ -136,11 +141,13 @@ def cross_validate(
 
     Args:
       network: a Linen module, or an NNX class that takes `rngs`, from `[batch, time, ...]` to logits
-        `[batch, time, classes]`. It is given `train`, and `mask` (`[batch, time]`, False for padding), only if its
-        `__call__` names them.
-      inputs: one array `[epochs, ...]` for each night, in order of time. An epoch with a NaN is a gap.
-      stages: one array `[epochs]` of class indices for each night, with -1 for unscored.
-      subjects: one name for each night. By default each night is its own subject.
+        `[batch, time, classes]`. It is given `mask` (`[batch, time]`, False for padding) if its `__call__` names
+        it, and likewise `train` or a flag of that kind, such as `training` or `deterministic`.
+      inputs: one array `[epochs, ...]` for each night, in order of time. An epoch with a NaN or a masked value is
+        a gap. The columns of data frames are matched by name.
+      stages: one array `[epochs]` of class indices for each night, with -1 or a mask for unscored.
+      subjects: one name for each night; `7` and `7.0`, or `S01` and `s01`, are one. By default each night is taken
+        as a different person, and the report says so.
       folds: their number, which is capped at the number of subjects; or a list of each fold's test subjects; or
         fixed sides, as `{"train": [...], "validation": [...], "test": [...]}`. Every subject must occur once.
       epochs: the number of passes over the training data.
@@ -156,6 +163,7 @@ def cross_validate(
       standardise: scale each input value by its mean and deviation in the fold's own training epochs. `weights`
         then expect scaled inputs, while `Result.predict` scales them itself.
       classes: their names. By default W, N1, N2, N3 and REM if the network gives five.
+      epoch_seconds: the length of an epoch, for the onsets, the hypnograms and the sleep statistics of a comparison.
       overwrite: start again in a `workdir` that holds another network, other settings or other data.
 
     Raises:
@@ -178,8 +186,9 @@ def cross_validate(
         validation=float(validation),
         patience=patience,
         standardise=bool(standardise),
+        epoch_seconds=checked_epoch_seconds(epoch_seconds),
     )
-    dataset, fingerprint = arrays.dataset_of(inputs, stages, subjects)
+    dataset, fingerprint = arrays.dataset_of(inputs, stages, subjects, settings.epoch_seconds)
     assignment = _assignment(folds, dataset.subject_names, by_number=subjects is None)
     design = Design(folds=2 if assignment else int(folds), seed=settings.seed, assignment=assignment)  # type: ignore[arg-type]
     made = make_folds(dataset, Split(validation=settings.validation), design)
@@ -204,12 +213,24 @@ def cross_validate(
         keep_best=any(len(fold.validation) for fold in made),
         patience=settings.patience,
     )
-    names = _classes(phase, training_examples(dataset, made[0]), classes)
+    examples = training_examples(dataset, made[0])
+    names = _classes(phase, examples, classes)
+    check_network(phase, examples)
     data = {
         "name": "arrays",
         "simulated": False,
         "n_nights": len(inputs),
         "n_subjects": len(dataset.subject_names),
+    }
+    unidentified = len(inputs) if subjects is None else 0
+    facts = {
+        "data": data,
+        "channels": [],
+        "protocol": "subject",
+        "epoch_seconds": settings.epoch_seconds,
+        "unidentified_nights": unidentified,
+        "notes": [assumption(unidentified, len(inputs))] if unidentified else [],
+        "published": None,
     }
     job = Job(
         config=settings,
@@ -219,7 +240,7 @@ def cross_validate(
         options=Options(seed=settings.seed),
         fingerprint=fingerprint,
         observed={},
-        facts={"data": data, "channels": [], "protocol": "subject", "notes": [], "published": None},
+        facts=facts,
     )
     outcomes, predictions, summary = carry_out(
         job, None if workdir is None else claim(job, as_path(workdir), overwrite)
@@ -231,11 +252,11 @@ def cross_validate(
     predicted[tested], probabilities[tested] = predictions.predicted, predictions.probabilities
     edges = np.flatnonzero(np.diff(dataset.night)) + 1
     given = {
-        str(subject): subject
-        for subject in (() if subjects is None else np.asarray(subjects, object).tolist())
+        key(subject): subject
+        for subject in reversed([] if subjects is None else np.asarray(subjects, object).tolist())
     }
     sides: Any = {
-        side: [[given.get(name, name) for name in fold[side]] for fold in summary["folds"]]
+        side: [[given.get(key(name), name) for name in fold[side]] for fold in summary["folds"]]
         for side in ("test_subjects", "train_subjects", "validation_subjects")
     }
     variables = [outcome.variables[_NETWORK] for outcome in outcomes]
@@ -252,18 +273,31 @@ def cross_validate(
         curves={name: values for name, values in curves.items() if any(values)},
         predictions=predictions,
         summary=summary,
-        _ensemble=_Ensemble(phase, variables, dataset.inputs.shape[1:], len(names)),
+        _ensemble=_Ensemble(
+            phase, variables, dataset.inputs.shape[1:], arrays.columns_of(inputs), len(names)
+        ),
     )
 
 
 class _Ensemble:
     def __init__(
-        self, phase: Phase, variables: list[PyTree], input_shape: tuple[int, ...], n_classes: int
+        self,
+        phase: Phase,
+        variables: list[PyTree],
+        input_shape: tuple[int, ...],
+        columns: arrays.Columns,
+        n_classes: int,
     ) -> None:
-        self._variables, self._shape, self._n_classes = variables, input_shape, n_classes
+        self._variables, self._shape, self._columns, self._n_classes = (
+            variables,
+            input_shape,
+            columns,
+            n_classes,
+        )
         self._predictor = Predictor(phase, Stack(1, devices=jax.local_devices()[:1]), input_shape)
 
-    def predict(self, inputs: np.ndarray, fold: int | None) -> np.ndarray:
+    def predict(self, night: Any, fold: int | None) -> np.ndarray:
+        inputs = arrays.checked_inputs("inputs", night, self._columns).astype(np.float32)
         if inputs.shape[1:] != self._shape:
             raise InputError(
                 f"inputs must have the shape [epochs, {str(self._shape)[1:-1]}], not {inputs.shape}."
@@ -295,9 +329,12 @@ def _assignment(folds: Any, subjects: Sequence[str], by_number: bool) -> Assignm
             "folds must be a number, a list of lists of test subjects, or a dict of sides; none empty."
         )
 
+    spellings = {key(subject): subject for subject in subjects}
+
     def name(subject: Any) -> str:
         """Nights without subjects may be given by their numbers."""
-        return f"night{subject}" if by_number and isinstance(subject, int | np.integer) else str(subject)
+        given = f"night{subject}" if by_number and isinstance(subject, int | np.integer) else subject
+        return spellings.get(key(given), str(given))
 
     labelled = [(name(subject), str(label)) for label, group in groups.items() for subject in group]
     return assigned("folds", labelled, subjects)

@@ -249,6 +249,12 @@ class AlwaysDropping(nn.Module):
         return nn.Dense(5)(nn.Dropout(0.5, deterministic=False)(x))
 
 
+class Flagged(nn.Module):
+    @nn.compact
+    def __call__(self, x, training=False):
+        return nn.BatchNorm(use_running_average=not training)(x)
+
+
 @pytest.mark.parametrize(
     "changes, expected",
     [
@@ -258,6 +264,13 @@ class AlwaysDropping(nn.Module):
             r"must return one array \[batch, time, classes\]",
         ),
         ({"network": AlwaysDropping()}, "an argument `train`"),
+        ({"network": nn.Sequential([nn.Dense(5), nn.softmax])}, "softmax"),
+        ({"network": nn.Sequential([nn.Dense(9), nn.relu, nn.Dense(5), nn.sigmoid])}, "sigmoid"),
+        ({"network": nn.Sequential([Flagged(), nn.Dense(5)])}, "BatchNorm_0 would be in testing mode"),
+        ({"subjects": [7, 8, 9, None]}, r"subject of inputs\[3\] is missing"),
+        ({"subjects": np.array([7, np.nan, 9, 4])}, r"subject of inputs\[1\] is missing"),
+        ({"subjects": [7, 7.0, "7", "07 "]}, "at least two subjects"),
+        ({"epoch_seconds": 0}, "epoch_seconds"),
         ({"network": Stager}, r"such as Stager\(\)"),
         ({"network": nnx.Dropout(0.1)}, "NNX class"),
         ({"optimizer": optax.adam}, r"such as optax.adam\(1e-3\)"),

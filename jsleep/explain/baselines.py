@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float32, Int
 
 from jsleep.data.night import EPOCH_SECONDS, Night
 from jsleep.errors import InputError
+from jsleep.transforms._common import unmasked
 
 _FRAME_SECONDS = 3
 _FITTED_HZ = (1, 30)
@@ -84,7 +85,7 @@ def checked_baseline(
         raise InputError(
             f"baseline must be a number, or have the signals' shape {night.signals.shape}, not {np.shape(baseline)}."
         )
-    whole = np.broadcast_to(np.asarray(baseline, np.float32), night.signals.shape)
+    whole = np.broadcast_to(np.asarray(unmasked(baseline), np.float32), night.signals.shape)
     if not np.isfinite(whole[night.usable]).all():
         raise InputError("baseline must be finite in every usable epoch.")
     return whole

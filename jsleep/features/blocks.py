@@ -13,7 +13,7 @@ from jsleep import transforms
 from jsleep.errors import InputError
 from jsleep.features import nightly
 from jsleep.features._epochs import FS, SAMPLES, require_epochs
-from jsleep.transforms._common import Signal, in_batches, ratio, transform, unless_nan
+from jsleep.transforms._common import Signal, in_batches, ratio, transform, unless_nan, unmasked
 
 BANDS = {
     "delta": (0.5, 4),
@@ -97,7 +97,7 @@ def block_features_of_night(signals: Float[np.ndarray, "epochs 3000"]) -> Float[
     Returns:
       float32 `[epochs, 30, 55]`, in NumPy unless `signals` is traced.
     """
-    signals = signals if nightly.is_traced(signals) else np.asarray(signals)
+    signals = signals if nightly.is_traced(signals) else np.asarray(unmasked(signals))
     require_epochs(signals)
     if signals.ndim != 2:
         raise InputError(f"Expected one channel, [epochs, {SAMPLES}], but the shape is {signals.shape}.")

@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float
 
 from jsleep.errors import InputError
 from jsleep.runtime import in_threads
-from jsleep.transforms._common import for_device, namespace
+from jsleep.transforms._common import for_device, namespace, unmasked
 from jsleep.transforms.filters import edge_padding, filter_runs
 
 _FILTERED_AT_ONCE = 2**16
@@ -33,7 +33,7 @@ def is_traced(signals: Any) -> bool:
 
 def present_epochs(signals: Any) -> Any:
     """Which epochs hold only finite values."""
-    axes = tuple(range(1, signals.ndim))
+    signals, axes = unmasked(signals), tuple(range(1, signals.ndim))
     if is_traced(signals):  # XLA's extremes may overlook a NaN.
         return jnp.isfinite(signals).all(axes)
     return np.isfinite(signals.min(axes, initial=0)) & np.isfinite(signals.max(axes, initial=0))
@@ -41,12 +41,12 @@ def present_epochs(signals: Any) -> Any:
 
 def only(kept: Bool[Any, " epochs"], values: Any, fill: float = np.nan) -> Any:
     """`values`, `[epochs, ...]`, with `fill` in the epochs that are not kept. Those get no gradient."""
-    return namespace(values).where(kept.reshape(-1, *[1] * (values.ndim - 1)), values, fill)
+    return namespace(values).where(kept.reshape(-1, *[1] * (values.ndim - 1)), unmasked(values), fill)
 
 
 def usable_quantiles(values: Any, usable: Bool[Any, " epochs"], levels: Sequence[float]) -> Any:
     """The quantiles `[levels, ...]` of `values`, `[epochs, ...]`, over usable epochs outside gaps; 0 if none is."""
-    usable = usable & present_epochs(values)
+    values, usable = unmasked(values), usable & present_epochs(values)
     if is_traced(values):
         or_nan = jnp.where(usable.any(), only(usable, values), 0)
         return jnp.nanquantile(or_nan, jnp.asarray(levels, float), axis=0)
@@ -71,7 +71,8 @@ def map_epochs(
 
     Args:
       function: maps `[chunk, ...]` to one array `[chunk, ...]`, each epoch on its own.
-      signals: `[epochs, ...]`. An epoch with a NaN or an infinity anywhere is a gap, and never reaches `function`.
+      signals: `[epochs, ...]`. An epoch with a NaN, an infinity or a masked value is a gap, and never
+        reaches `function`.
       chunk: epochs in a call; by default 64 on a CPU.
       threads: on a CPU, share the chunks among a few threads. JAX's `with` settings do not reach those.
 
@@ -82,7 +83,7 @@ def map_epochs(
     chunk = chunk or for_device(64)
     if is_traced(signals):
         return _map_traced(function, signals, chunk)
-    signals = np.asarray(signals)
+    signals = np.asarray(unmasked(signals))
     shape = (chunk, *signals.shape[1:])
     present = np.flatnonzero(present_epochs(signals))
 
@@ -133,7 +134,7 @@ def filter_night(
     Returns:
       float32 `[epochs, channels, samples]`, in NumPy unless `signals` is traced.
     """
-    signals = signals if is_traced(signals) else np.asarray(signals)
+    signals = signals if is_traced(signals) else np.asarray(unmasked(signals))
     if signals.ndim != 3:
         raise InputError(
             f"Expected a night as [epochs, channels, samples], but the shape is {signals.shape}."

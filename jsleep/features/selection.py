@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsleep.errors import InputError
+from jsleep.transforms._common import unmasked
 
 Table = Float[np.ndarray, "rows columns"]
 Labels = Int[np.ndarray, " rows"]
@@ -35,12 +36,14 @@ class Components(NamedTuple):
 
 
 def _table(x: Table) -> np.ndarray:
-    x = np.asarray(x)
+    x = np.asarray(unmasked(x))
     if x.ndim != 2 or 0 in x.shape:
         raise InputError(f"Features must be a table [rows, columns] that is not empty, not {x.shape}.")
     if not np.isfinite(x).all():
         columns = np.flatnonzero(~np.isfinite(x).all(0)).tolist()
-        raise InputError(f"Feature columns {columns} hold NaN or infinity. Leave out the rows of gaps first.")
+        raise InputError(
+            f"Feature columns {columns} hold NaN, infinity or masked values. Leave out the rows of gaps first."
+        )
     return x
 
 
@@ -48,6 +51,8 @@ def _classes(labels: Labels, rows: int) -> np.ndarray:
     """The labels renumbered from 0, without the classes that are absent."""
     if np.shape(labels) != (rows,):
         raise InputError(f"Expected one label for each of {rows} rows, not the shape {np.shape(labels)}.")
+    if np.ma.is_masked(labels):
+        raise InputError("Some labels are masked. Leave out those rows first.")
     return np.unique(labels, return_inverse=True)[1]
 
 

@@ -3,7 +3,7 @@
 import abc
 import functools
 import inspect
-import warnings
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,7 +18,24 @@ from jsleep.errors import InputError
 from jsleep.inference.convolutions import as_products
 from jsleep.inference.trees import PyTree
 
-_OTHER_NAMES_FOR_TRAIN = ("training", "is_training", "deterministic", "use_running_average")
+_TRUE_IN_TRAINING = (
+    "train",
+    "training",
+    "is_train",
+    "is_training",
+    "train_mode",
+    "training_mode",
+    "enable_dropout",
+)
+_TRUE_IN_TESTING = (
+    "deterministic",
+    "use_running_average",
+    "inference",
+    "eval_mode",
+    "is_eval",
+    "is_test",
+    "testing",
+)
 _NOT_KEPT = ("intermediates", "losses")
 
 
@@ -32,9 +49,10 @@ def adapted(network: Any) -> Any:
         return network if _takes_the_loops_arguments(network) else _Linen(network)
     if hasattr(network, "init") and hasattr(network, "apply"):
         return network
-    from flax import nnx
-
-    if isinstance(network, nnx.Module) or not callable(network):
+    nnx = sys.modules.get(
+        "flax.nnx"
+    )  # It does not import beside every JAX, and whoever uses it has imported it.
+    if not nnx or isinstance(network, nnx.Module) or not callable(network):
         raise InputError(
             f"The network is an instance of {type(network).__name__}. Give a Linen module, or else an NNX class "
             "that takes `rngs` (or `lambda rngs: Model(..., rngs=rngs)`), so that each fold starts afresh."
@@ -48,6 +66,16 @@ def _takes_the_loops_arguments(network: nn.Module) -> bool:
     except TypeError:
         return False
     return not isinstance(network, nn.Sequential)
+
+
+def flags_of(module: Any, train: bool) -> tuple[dict[str, bool], dict[str, bool]]:
+    """The arguments of the module's `__call__`, and its attributes, that tell training from testing."""
+    flags = dict.fromkeys(_TRUE_IN_TRAINING, train) | dict.fromkeys(_TRUE_IN_TESTING, not train)
+    names = inspect.signature(module.__call__).parameters
+    return (
+        {name: value for name, value in flags.items() if name in names},
+        {name: value for name, value in flags.items() if isinstance(vars(module).get(name), bool)},
+    )
 
 
 def filled(inputs: Float[Array, "batch time ..."], mask: Bool[Array, "batch time"]) -> Array:
@@ -120,14 +148,8 @@ class _Stock(abc.ABC):
 
     def _keywords(self, module: Any, mask: Array, train: bool, carry: PyTree = None) -> dict[str, Any]:
         names = inspect.signature(module.__call__).parameters
-        if "train" not in names and (others := [name for name in _OTHER_NAMES_FOR_TRAIN if name in names]):
-            warnings.warn(
-                f"The network's `{others[0]}` keeps its default in both training and testing. Name the argument "
-                "`train` to have it set.",
-                stacklevel=2,
-            )
-        given = {"train": train, "mask": mask} | ({"carry": carry} if self.carries else {})
-        return {name: value for name, value in given.items() if name in names}
+        given = {"mask": mask} | ({"carry": carry} if self.carries else {})
+        return {name: value for name, value in given.items() if name in names} | flags_of(module, train)[0]
 
 
 class _Linen(_Stock):
@@ -138,24 +160,27 @@ class _Linen(_Stock):
 
     def init(self, key: Array, inputs: Array, mask: Array) -> PyTree:
         # In training mode, which may have layers that testing lacks.
-        variables = self.network.init(key, inputs, **self._keywords(self.network, mask, True))
+        variables = self._in_mode(True).init(key, inputs, **self._keywords(self.network, mask, True))
         return {name: values for name, values in variables.items() if name not in _NOT_KEPT}
 
     def _call(
         self, variables: PyTree, inputs: Array, mask: Array, carry: PyTree, key: Array, train: bool
     ) -> Any:
-        keywords = self._keywords(self.network, mask, train, carry)
+        network, keywords = self._in_mode(train), self._keywords(self.network, mask, train, carry)
         if train:  # Flax takes any stream that it is not given from "params".
             rngs = {"dropout": key, "params": jax.random.fold_in(key, 1)}
-            return self.network.apply(variables, inputs, rngs=rngs, mutable=nn.DenyList("params"), **keywords)
+            return network.apply(variables, inputs, rngs=rngs, mutable=nn.DenyList("params"), **keywords)
         try:
-            return self.network.apply(variables, inputs, mutable=["intermediates"], **keywords)
+            return network.apply(variables, inputs, mutable=["intermediates"], **keywords)
         except (flax.errors.InvalidRngError, flax.errors.ModifyScopeVariableError) as error:
             raise InputError(
                 "The network drops out, or updates its batch norm, in testing too. Give its __call__ an argument "
                 "`train`, and pass deterministic=not train to Dropout and use_running_average=not train to "
                 "BatchNorm."
             ) from error
+
+    def _in_mode(self, train: bool) -> nn.Module:
+        return self.network.clone(**flags_of(self.network, train)[1])
 
 
 class _Nnx(_Stock):
@@ -176,7 +201,9 @@ class _Nnx(_Stock):
 
         module = self._built(key)
         nnx.update(module, self._state(module, variables))
-        module.train() if train else module.eval()
+        nnx.Module.train(module) if train else nnx.Module.eval(module)  # An attribute may hide the method.
+        for name, value in flags_of(module, train)[1].items():
+            setattr(module, name, value)
         logits = module(inputs, **self._keywords(module, mask, train))
         return logits, {k: v for k, v in self._variables(module).items() if train and k != "params"}
 

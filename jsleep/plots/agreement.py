@@ -8,6 +8,7 @@ import numpy as np
 
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions, agreement, breakdown
+from jsleep.evaluation.stages import as_floats
 from jsleep.plots.style import BLUE, GREY, INK, RED, SERIES, axes, label, legend, name_ticks
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def score_intervals(
     ax, entries, step = axes(ax), {}, min(0.2, 0.7 / max(len(scores), 1))
     for place, ((series, values), look) in enumerate(zip(scores.items(), _looks(), strict=False)):
         rows = np.arange(len(names)) + step * (place - (len(scores) - 1) / 2)
-        entries[series] = ax.plot(np.array(values, float), rows, linestyle="", **look)[0]
+        entries[series] = ax.plot(as_floats(values), rows, linestyle="", **look)[0]
         if own := (intervals or {}).get(series):
             ends = np.array([(None, None) if pair is None else pair for pair in own], float)
             ax.hlines(rows, *ends.T, color=look["color"], linewidth=0.9)
@@ -61,7 +62,7 @@ def scores_by_size(
     _require_one_each(len(parameters), scores)
     ax, powers = axes(ax), np.log10(parameters)
     entries = {
-        series: ax.plot(powers, np.array(values, float), linestyle="", **look)[0]
+        series: ax.plot(powers, as_floats(values), linestyle="", **look)[0]
         for (series, values), look in zip(scores.items(), _looks(), strict=False)
     }
     ticks = range(int(np.floor(powers.min())), int(np.ceil(powers.max())) + 1)
@@ -81,7 +82,7 @@ def night_scores(scores: Mapping[str, Scores], *, name: str = "F1", ax: "Axes | 
     """
     ax = axes(ax)
     for row, own in enumerate(scores.values()):
-        values = np.array(own, float)
+        values = as_floats(own)
         ax.plot(values, row + np.linspace(-0.2, 0.2, len(values)), "o", color=BLUE, alpha=0.45, ms=3, mew=0)
         if np.isfinite(values).any():
             ax.vlines(np.nanmean(values), row - 0.35, row + 0.35, color=INK)
@@ -105,9 +106,7 @@ def bland_altman(measured: Scores, reference: Scores, *, unit: str = "", ax: "Ax
       ['+10.0 (−29.2 to +49.2)']
     """
     _require_one_each(len(reference), {"measured": measured})
-    found = agreement.bland_altman(
-        np.array(measured, float), np.array(reference, float), np.zeros(len(reference))
-    )
+    found = agreement.bland_altman(as_floats(measured), as_floats(reference), np.zeros(len(reference)))
     ax, own, true = axes(ax), np.array(found["measured"]), np.array(found["reference"])
     ax.axhline(0, color=GREY, linewidth=0.5)
     ax.plot((own + true) / 2, own - true, "o", color=BLUE, alpha=0.7, markersize=3, markeredgewidth=0)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jsleep.errors import InputError
+from jsleep.evaluation.stages import as_floats
 from jsleep.plots.panels import heatmap
 from jsleep.plots.style import BLUE, INK, RED, axes, label, name_ticks
 
@@ -32,7 +33,7 @@ def band_reliance(
       stages, bands: their names.
       ax: where to draw.
     """
-    points = 100 * np.array(drops, float)
+    points = 100 * as_floats(drops)
     ax, reach = heatmap(points, stages, bands, signed=True, ax=ax), np.nanmax(np.abs(points), initial=0)
     for (row, column), value in np.ndenumerate(points):
         text = f"{round(value, 0 if reach >= 10 else 1) + 0:g}".replace("-", "−")
@@ -103,7 +104,7 @@ def attribution_spectrogram(
     """
     from jsleep.transforms.frames import FRAME_SECONDS, tight_spectra
 
-    power = np.abs(tight_spectra(np.asarray(signal) - np.mean(signal), fs)) ** 2
+    power = np.abs(tight_spectra(as_floats(signal) - np.mean(signal), fs)) ** 2
     values = np.zeros_like(power) if values is None else values
     if power.ndim != 2 or power.shape != np.shape(values):
         raise InputError(f"This signal's attribution has the shape {power.shape}, not {np.shape(values)}.")
@@ -115,7 +116,7 @@ def attribution_spectrogram(
     ax.imshow(
         levels, "Greys", vmin=low, vmax=low + 1.7 * (high - low), extent=extent, origin="lower", aspect="auto"
     )
-    _overlay(ax, np.asarray(values)[:, :bins].T, extent, 1.0)
+    _overlay(ax, as_floats(values)[:, :bins].T, extent, 1.0)
     ax.set(xlim=(0, len(signal) / fs), ylim=(0, extent[3]))
     label(ax, "Seconds", "Hz")
     return ax

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jsleep.errors import InputError
+from jsleep.evaluation.stages import as_floats
 from jsleep.plots.scores import dot
 from jsleep.plots.style import BLUE, INK, SERIES, axes, legend, name_ticks, stage_colour, whole_ticks
 
@@ -29,7 +30,7 @@ def curves(
     """
     ax, few, entries = axes(ax), len(lines) <= len(SERIES), {}
     for place, (name, given) in enumerate(lines.items()):
-        values = np.ma.masked_invalid(np.array(given, float))
+        values = np.ma.masked_invalid(as_floats(given))
         look: Any = {"color": SERIES[place]} if few else {"color": BLUE, "linewidth": 0.6, "alpha": 0.5}
         (entries[name],) = ax.plot(np.arange(len(values)) + 1, values, marker=dot(values), **look)
         if mark_maximum and values.count():
@@ -58,7 +59,7 @@ def heatmap(
     """
     import matplotlib
 
-    matrix = np.ma.masked_invalid(np.array(values, float))
+    matrix = np.ma.masked_invalid(as_floats(values))
     if matrix.ndim != 2 or len(rows) not in (0, matrix.shape[0]) or len(columns) not in (0, matrix.shape[1]):
         raise InputError(
             f"A heat map needs a matrix, with a name for each row and column or none. This has the shape "
@@ -94,7 +95,7 @@ def distributions(samples: Mapping[str, Float[np.ndarray, " _"]], *, ax: "Axes |
     """
     ax = axes(ax)
     for x, (stage, values) in enumerate(samples.items()):
-        if (finite := np.asarray(values, float)[np.isfinite(values)]).size:
+        if (finite := np.ma.masked_invalid(as_floats(values)).compressed()).size:
             low, lower, median, upper, high = np.percentile(finite, [5, 25, 50, 75, 95])
             left, right, gap = x - 0.3, x + 0.3, np.nan
             ax.fill([left, right, right, left], [lower, lower, upper, upper], stage_colour(stage), alpha=0.7)

@@ -8,6 +8,7 @@ from jaxtyping import Num
 
 from jsleep.data.night import STAGES
 from jsleep.errors import InputError
+from jsleep.evaluation.stages import as_floats
 from jsleep.plots.style import BLUE, GREY, INK, axes, label, legend, name_ticks, whole_ticks
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def confusion_matrix(
       >>> ax.texts[0].get_text().split()
       ['9', '90.0%']
     """
-    counts, n = np.asarray(confusion), len(classes)
+    counts, n = as_floats(confusion), len(classes)
     if counts.shape != (n, n):
         raise InputError(f"{n} classes need a confusion matrix of shape {(n, n)}, not {counts.shape}.")
     ax, totals, edges = axes(ax), counts.sum(axis=1, keepdims=True), np.arange(n + 1) - 0.5
@@ -72,7 +73,7 @@ def subject_scores(
       name: what the score is called.
       ax: where to draw.
     """
-    ax, values = axes(ax), np.array(scores, float)
+    ax, values = axes(ax), as_floats(scores)
     values = np.sort(values[np.isfinite(values)])
     size = 4 if len(values) < 60 else 2
     entries = {"Subject": ax.plot(np.arange(len(values)) + 1, values, "o", color=BLUE, markersize=size)[0]}
@@ -95,7 +96,7 @@ def learning_curve(
       name: what the value is called.
       ax: where to draw.
     """
-    ax, lines = axes(ax), [np.array(fold, float) for fold in folds if len(fold)]
+    ax, lines = axes(ax), [as_floats(fold) for fold in folds if len(fold)]
     for line in lines[:MOST_FOLDS]:
         ax.plot(np.arange(len(line)) + 1, line, color=BLUE, linewidth=0.6, alpha=0.4, marker=dot(line))
     if lines:

@@ -7,23 +7,57 @@ from typing import Any
 
 import numpy as np
 
-from jsleep.data.night import EPOCH_SECONDS, UNSCORED
+from jsleep.data.cohorts import copies
+from jsleep.data.cohorts.subjects import unified
+from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError
 from jsleep.inference.dataset import Dataset, aligned_empty
 from jsleep.inference.inputs import finite_rows
+from jsleep.transforms._common import unmasked
+
+Columns = tuple[Any, ...] | None
 
 
-def checked_inputs(name: str, inputs: Any) -> np.ndarray:
-    array = np.asarray(inputs)
+def columns_of(nights: Sequence[Any]) -> Columns:
+    """The columns of the first night that is a data frame."""
+    orders = [_column_names(night) for night in nights]
+    named = [order for order in orders if order is not None]
+    if len(named) < len(orders) and len(set(named)) > 1:
+        raise InputError(
+            f"The data frames among inputs differ in their columns, and inputs[{orders.index(None)}] names none. "
+            "Give every night as a data frame."
+        )
+    return named[0] if named else None
+
+
+def checked_inputs(name: str, inputs: Any, columns: Columns) -> np.ndarray:
+    """With NaN for masked values, and a data frame's columns in the order of `columns`."""
+    array, found = np.asarray(unmasked(inputs)), _column_names(inputs)
     if array.dtype.kind not in "fiubV" or array.dtype.names or not array.ndim or not array.size:
         raise InputError(
             f"{name} must be real numbers [epochs, ...], not {array.dtype} of shape {array.shape}."
         )
-    return array
+    if columns is None or found is None or found == columns:
+        return array
+    if odd := [
+        column for column in (*columns, *found) if (columns.count(column), found.count(column)) != (1, 1)
+    ]:
+        raise InputError(
+            f"{name} has other columns than the first night: the column {odd[0]!r} is in only one of them, or is "
+            "there twice. Give every night the same columns."
+        )
+    return array[:, [found.index(column) for column in columns]]
+
+
+def _column_names(night: Any) -> Columns:
+    names = getattr(
+        night, "column_names", getattr(night, "columns", None)
+    )  # Arrow's, or those of pandas and Polars.
+    return None if names is None else tuple(names)
 
 
 def dataset_of(
-    inputs: Sequence[Any], stages: Sequence[Any], subjects: Sequence[Any] | None
+    inputs: Sequence[Any], stages: Sequence[Any], subjects: Sequence[Any] | None, epoch_seconds: float
 ) -> tuple[Dataset, str]:
     """The dataset, and a digest of its content."""
     if not len(inputs) or any(np.ndim(own) != 1 for own in stages):
@@ -31,16 +65,22 @@ def dataset_of(
             "inputs and stages must be lists with one array for each night: [epochs, ...] and [epochs]."
         )
     names = tuple(f"night{number}" for number in range(len(inputs)))
-    owners = names if subjects is None else [str(subject) for subject in subjects]
+    owners = list(names) if subjects is None else unified(subjects)
     if not len(inputs) == len(stages) == len(owners) or isinstance(subjects, str):
         raise InputError(
             f"There must be as many inputs, stages and subjects as nights, not {len(inputs)}, {len(stages)} and "
             f"{len(owners)}."
         )
-    nights = [checked_inputs(f"inputs[{number}]", own) for number, own in enumerate(inputs)]
+    if "" in owners:
+        raise InputError(f"The subject of inputs[{owners.index('')}] is missing. Give every night a subject.")
+    # The digest in a stored workdir has the subjects as they were spelt.
+    spelt = names if subjects is None else [str(subject) for subject in subjects]
+    digested = spelt if len(set(spelt)) == len(set(owners)) else owners
+    columns = columns_of(inputs)
+    nights = [checked_inputs(f"inputs[{number}]", night, columns) for number, night in enumerate(inputs)]
     labels = [_checked_stages(number, own, len(nights[number])) for number, own in enumerate(stages)]
     joined, first = aligned_empty((sum(map(len, nights)), *nights[0].shape[1:])), 0
-    usable, digest, seen = np.empty(len(joined), bool), hashlib.sha256(), dict[bytes, int]()
+    usable, digest, marks = np.empty(len(joined), bool), hashlib.sha256(), []
     for number, night in enumerate(nights):
         if night.shape[1:] != joined.shape[1:]:
             raise InputError(
@@ -50,21 +90,24 @@ def dataset_of(
         rows, first = slice(first, first + len(night)), first + len(night)
         with np.errstate(over="ignore"):
             joined[rows] = night
+        marks.append(copies.marks_of_array(joined[rows]))
         usable[rows] = finite_rows(joined[rows])
         joined[rows][~usable[rows]] = 0
         if lost := np.sum(~usable[rows] & (labels[number] >= 0)):
             warnings.warn(
-                f"inputs[{number}]: {lost} scored epochs are not finite, and are left out.", stacklevel=3
+                f"inputs[{number}]: {lost} scored epochs are not finite or are masked, and are left out.",
+                stacklevel=3,
             )
         if not (usable[rows] & (labels[number] >= 0)).any():
             raise InputError(f"Night {number} has no epoch with both a stage and finite inputs.")
-        own = hashlib.sha256(joined[rows].data).digest()
-        if owners[twin := seen.setdefault(own, number)] != owners[number]:
-            warnings.warn(
-                f"inputs[{number}] is a copy of inputs[{twin}] under another subject, so it leaks between folds.",
-                stacklevel=3,
+        content = hashlib.sha256(joined[rows].data).digest()
+        digest.update(content + labels[number].tobytes() + repr(digested[number]).encode())
+    for original, copy in copies.pairs(marks):
+        if owners[original] != owners[copy]:
+            raise InputError(
+                f"inputs[{copy}] is a copy of inputs[{original}], or of a part of it, so it would leak between folds. "
+                "Leave one out, or give both the same subject."
             )
-        digest.update(own + labels[number].tobytes() + repr(owners[number]).encode())
     subject_names = tuple(dict.fromkeys(owners))
     night_of_row = np.repeat(np.arange(len(nights)), list(map(len, nights)))
     epoch = np.concatenate([np.arange(len(night)) for night in nights])
@@ -75,7 +118,7 @@ def dataset_of(
         night=night_of_row,
         subject=np.array([subject_names.index(owner) for owner in owners])[night_of_row],
         epoch=epoch,
-        onset=float(EPOCH_SECONDS) * epoch,
+        onset=epoch_seconds * epoch,
         night_names=names,
         subject_names=subject_names,
     )
@@ -84,6 +127,8 @@ def dataset_of(
 
 def _checked_stages(number: int, stages: Any, n_epochs: int) -> np.ndarray:
     array = np.asarray(stages)
+    if np.ma.is_masked(stages) and array.dtype.kind in "iufb":
+        array = np.where(stages.mask, np.int64(UNSCORED), array)
     if len(array) != n_epochs:
         raise InputError(f"stages[{number}] has {len(array)} epochs, but inputs[{number}] has {n_epochs}.")
     if (

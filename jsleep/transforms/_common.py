@@ -21,9 +21,18 @@ _R = TypeVar("_R")
 _NEGLIGIBLE = 1e-30
 
 
+def unmasked(x: Any) -> Any:
+    """`x` with NaN for whatever is masked in it or in its rows. `asarray` would drop the mask and keep the values."""
+    if isinstance(x, list | tuple) and any(map(np.ma.isMaskedArray, x)):
+        x = np.ma.stack(x)
+    if not np.ma.isMaskedArray(x):
+        return x
+    return np.where(x.mask, np.float32("nan"), x.data) if np.ma.is_masked(x) else x.data
+
+
 def as_signal(x: Any) -> Array:
     """`x` as an array of single precision or better, with samples on its last axis."""
-    x = jnp.asarray(x)
+    x = jnp.asarray(unmasked(x))
     if x.ndim == 0 or x.shape[-1] == 0:
         raise ValueError(f"A signal needs samples on its last axis, but its shape is {x.shape}.")
     if jnp.issubdtype(x.dtype, jnp.inexact) and x.dtype.itemsize >= 4:
@@ -57,10 +66,15 @@ def transform(function: Callable[_P, _R]) -> Callable[_P, _R]:
     def call(*args: Any, **kwargs: Any) -> _R:
         if not args and first not in kwargs:
             raise TypeError(f"{function.__name__}() needs the argument {first!r}.")
-        x = as_signal(args[0] if args else kwargs.pop(first))
+        x = as_signal(given := args[0] if args else kwargs.pop(first))
         if jnp.iscomplexobj(x):
             raise ValueError(f"{function.__name__} takes a real signal; try the magnitude, abs(x).")
-        return compiled(x, frozen(args[1:]), frozen(sorted(kwargs.items())))
+        result = compiled(x, frozen(args[1:]), frozen(sorted(kwargs.items())))
+        if np.ma.is_masked(given) and jnp.issubdtype(jax.tree.leaves(result)[0].dtype, jnp.integer):
+            raise ValueError(
+                f"{function.__name__} counts, so it has no NaN for a masked sample. Use map_epochs."
+            )
+        return result
 
     return call
 

@@ -30,8 +30,8 @@ from jsleep.transforms.spectra import welch as welch
 PerBand = Float[Array, "*batch bands"]
 
 
-def _membership(frequencies: np.ndarray, fs: float, bands: Any) -> np.ndarray:
-    """`[bands, bins]`, true where a bin is in a band."""
+def _membership(frequencies: np.ndarray, fs: float, bands: Any, counts_mean: bool = False) -> np.ndarray:
+    """`[bands, bins]`, true where a bin is in a band. The mean is removed, so its bin at 0 Hz cannot fill a band."""
     edges = np.asarray(bands, float)
     if edges.ndim != 2 or edges.shape[1] != 2 or not (edges[:, 0] < edges[:, 1]).all():
         raise ValueError(f"Bands must be pairs (low, high) in Hz with low < high, not {bands}.")
@@ -42,7 +42,13 @@ def _membership(frequencies: np.ndarray, fs: float, bands: Any) -> np.ndarray:
         )
     # The nudge keeps a bin that lies on an edge on the same side of it however either was rounded.
     low, high = edges.T[:, :, None] * (1 - 1e-7)
-    return (frequencies >= low) & ((frequencies < high) | (edges[:, 1:] >= fs / 2))
+    inside = (frequencies >= low) & ((frequencies < high) | (edges[:, 1:] >= fs / 2))
+    if len(empty := edges[~inside[:, 0 if counts_mean else 1 :].any(1)]):
+        raise ValueError(
+            f"The band from {empty[0, 0]:g} to {empty[0, 1]:g} Hz holds no frequency of this spectrum, whose bins "
+            f"are {np.append(frequencies, fs)[1]:g} Hz apart. Widen the band, or use a longer signal or nperseg."
+        )
+    return inside
 
 
 @transform
@@ -55,7 +61,7 @@ def band_energies(x: Signal, fs: float, bands: Bands) -> PerBand:
       x: `[..., N]`.
       fs: the sampling rate in Hz.
       bands: pairs `(low, high)` in Hz, each from `low` up to but not including `high`. One that reaches the
-        Nyquist frequency includes it, and one that starts at or above it is an error.
+        Nyquist frequency includes it, and one that holds no bin of the spectrum is an error.
 
     Returns:
       `[..., len(bands)]`.
@@ -67,7 +73,7 @@ def band_energies(x: Signal, fs: float, bands: Bands) -> PerBand:
     """
     x = jnp.asarray(x)
     frequencies, psd = estimate(x, fs, None)
-    inside = _membership(frequencies, fs, bands)
+    inside = _membership(frequencies, fs, bands, counts_mean=True)
     offset = x.shape[-1] * x.mean(-1, keepdims=True) ** 2
     return matmul(psd, inside.T * fs) + offset * along(inside[:, 0], offset)
 
@@ -80,7 +86,7 @@ def band_powers(x: Signal, fs: float, bands: Bands, nperseg: int | None = None) 
       x: `[..., N]`.
       fs: the sampling rate in Hz.
       bands: pairs `(low, high)` in Hz, each from `low` up to but not including `high`. One that reaches the
-        Nyquist frequency includes it, and one that starts at or above it is an error.
+        Nyquist frequency includes it, and one that holds no bin of the spectrum is an error.
       nperseg: samples in a segment of Welch's estimate. By default the periodogram is used.
 
     Returns:
@@ -99,7 +105,7 @@ def relative_powers(x: Signal, fs: float, bands: Bands, nperseg: int | None = No
       x: `[..., N]`.
       fs: the sampling rate in Hz.
       bands: pairs `(low, high)` in Hz, each from `low` up to but not including `high`. One that reaches the
-        Nyquist frequency includes it, and one that starts at or above it is an error.
+        Nyquist frequency includes it, and one that holds no bin of the spectrum is an error.
       nperseg: samples in a segment of Welch's estimate. By default the periodogram is used.
 
     Returns:
@@ -117,7 +123,7 @@ def slow_wave_indices(x: Signal, fs: float, bands: Bands = ((0.5, 4), (4, 8), (8
       x: `[..., N]`.
       fs: the sampling rate in Hz.
       bands: pairs `(low, high)` in Hz, each from `low` up to but not including `high`. One that reaches the
-        Nyquist frequency includes it, and one that starts at or above it is an error.
+        Nyquist frequency includes it, and one that holds no bin of the spectrum is an error.
 
     Returns:
       `[..., len(bands)]`.
@@ -142,7 +148,7 @@ def harmonic_parameters(x: Signal, fs: float, bands: Bands) -> tuple[PerBand, Pe
       x: `[..., N]`.
       fs: the sampling rate in Hz.
       bands: pairs `(low, high)` in Hz, each from `low` up to but not including `high`. One that reaches the
-        Nyquist frequency includes it, and one that starts at or above it is an error.
+        Nyquist frequency includes it, and one that holds no bin of the spectrum is an error.
 
     Returns:
       Three arrays `[..., len(bands)]`: two in Hz, and one in squared units of `x` per Hz.
@@ -153,10 +159,6 @@ def harmonic_parameters(x: Signal, fs: float, bands: Bands) -> tuple[PerBand, Pe
     require_samples(x, 2, "harmonic_parameters")
     frequencies, psd = estimate(x, fs, None)
     inside = _membership(frequencies, fs, bands)
-    if not inside.any(1).all():
-        raise ValueError(
-            f"One of the bands {bands} holds no frequency of {jnp.shape(x)[-1]} samples at {fs} Hz."
-        )
     first, widths = inside.argmax(1), inside.sum(1)
     offsets = np.arange(widths.max())
     rows = psd[..., np.minimum(first[:, None] + offsets, len(frequencies) - 1)]

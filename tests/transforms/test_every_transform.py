@@ -106,6 +106,19 @@ def test_a_nan_shows_in_its_own_epoch_only(name):
 
 
 @every
+def test_a_masked_sample_is_a_nan_or_is_refused(name):
+    x = eeg_like(6, 3000)
+    x[2, 1000] = 9999
+    masked = np.ma.masked_equal(x, 9999)
+    if TABLE[name].counts:
+        with pytest.raises(ValueError, match="masked"):
+            call(name, masked)
+    else:
+        for given in (masked, list(masked)):
+            jax.tree.map(np.testing.assert_array_equal, call(name, given), call(name, masked.filled(np.nan)))
+
+
+@every
 def test_the_gradient_is_that_of_the_reference_and_finite_on_flat_epochs(name):
     x, direction = eeg_like(6, 3000), eeg_like(6, 3000, seed=1).astype(float)
     ahead, behind = (total(per_signal(name, TABLE[name].reference(x + h * direction))) for h in (1e-8, -1e-8))
@@ -158,7 +171,11 @@ def test_a_band_above_the_nyquist_frequency_is_refused_and_one_across_it_is_cut(
         (lambda x: transforms.multitaper(x, 100, 1), "at least 1.5625 Hz"),
         (lambda x: transforms.multitaper(x, 100, 100), "under 100 Hz"),
         (lambda x: transforms.multitaper(x[:8], 100), "9 samples"),
-        (lambda x: transforms.harmonic_parameters(x, 100, [(2, 3)]), "holds no frequency of 64 samples"),
+        (lambda x: transforms.harmonic_parameters(x, 100, [(2, 3)]), "holds no frequency of this spectrum"),
+        (lambda x: transforms.band_powers(x, 1024, [(0.5, 4), (4, 40)]), "0.5 to 4 Hz holds no frequency"),
+        (lambda x: transforms.band_energies(x, 1024, [(0.5, 4)]), "16 Hz apart"),
+        (lambda x: transforms.relative_powers(x, 100, [(0, 4)], 16), "holds no frequency"),
+        (lambda x: transforms.slow_wave_indices(x, 1024), "holds no frequency"),
         (lambda x: transforms.band_energies(x, 100, (4, 8)), "pairs"),
         (lambda x: transforms.band_powers(x, 100, [(8, 4)]), "low < high"),
         (lambda x: transforms.harmonic_parameters(x, 100, [(60, 70)]), "holds no frequency"),
