@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsleep.data.night import EPOCH_SECONDS
+from jsleep.transforms import fft
 from jsleep.transforms._common import along, centred, matmul, ratio, root, unfused
 
 FS = 100
@@ -52,7 +53,7 @@ def log_spectrogram(epochs: Signal) -> Float[Array, "*batch frames bands"]:
     """The log of the mean density in each band, in Hann frames of 2 s that start every second."""
     seconds = _centred(epochs).reshape(*epochs.shape[:-1], -1, FS)
     halves = [seconds[..., :-1, :] * along(_HANN[0], seconds), seconds[..., 1:, :] * along(_HANN[1], seconds)]
-    spectra = jnp.fft.rfft(jnp.concatenate(halves, axis=-1))[..., : len(_HZ)]
+    spectra = fft.rfft(jnp.concatenate(halves, axis=-1))[..., : len(_HZ)]
     # Takes the frame's offset out of the only bin that it leaks to.
     real = spectra.real + spectra.real[..., :1] * along((np.arange(len(_HZ)) == 1) / 2, seconds)
     power = matmul(real**2 + spectra.imag**2, _TO_DENSITY)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Num
 
+from jsleep.transforms import fft
 from jsleep.transforms._common import along, as_signal, in_batches
 
 _BATCH = 16
@@ -94,9 +95,9 @@ def _rows(x: Array) -> dict[str, list[Array]]:
     """The rows of either route."""
     n = x.shape[-1]
     x = x.astype(jnp.result_type(x, jnp.complex64))
-    spectrum = jnp.fft.fft(x)
-    between = jnp.fft.ifft(spectrum * along(_half_sample(n), x))
-    even, odd = (jnp.fft.fft(row * along(np.exp(-1j * np.pi * np.arange(n) / n), x)) for row in (x, between))
+    spectrum = fft.fft(x)
+    between = fft.ifft(spectrum * along(_half_sample(n), x))
+    even, odd = (fft.fft(row * along(np.exp(-1j * np.pi * np.arange(n) / n), x)) for row in (x, between))
     odd = odd * along(np.exp(-1j * np.pi * (np.arange(n) + 0.5) / n), x)
     return {"direct": [x, between], "stepped": [spectrum, even - odd, even + odd]}
 
@@ -163,10 +164,10 @@ def _rotated(rows: list[Array], chirps: _Chirps) -> Array:
     halves = []
     for half in range(2):
         spectra = [
-            jnp.fft.fft(row * along(chirps.before[i, half], row)) * along(chirps.kernel[i, half], row)
+            fft.fft(row * along(chirps.before[i, half], row)) * along(chirps.kernel[i, half], row)
             for i, row in enumerate(rows)
         ]
-        halves.append(jnp.fft.ifft(sum(spectra[1:], spectra[0])) * along(chirps.after[half], rows[0]))
+        halves.append(fft.ifft(sum(spectra[1:], spectra[0])) * along(chirps.after[half], rows[0]))
     return halves[0] + halves[1]
 
 
@@ -208,7 +209,7 @@ def _at_traced_orders(x: Array, orders: Array) -> Array:
 def _slope_at_zero(x: Array) -> Array:
     """The derivative in the order at order 0: the harmonic oscillator's operator, which generates the FRFT."""
     n = x.shape[-1]
-    spectrum = jnp.fft.fft(x)
-    curvature = jnp.fft.ifft(spectrum * along(np.fft.fftfreq(n) ** 2 * n, spectrum))
+    spectrum = fft.fft(x)
+    curvature = fft.ifft(spectrum * along(np.fft.fftfreq(n) ** 2 * n, spectrum))
     spread = x * along((np.arange(n) - n // 2) ** 2 / n, x)
     return -0.5j * np.pi * (np.pi * (spread + curvature) - 0.5 * x)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jsleep.transforms import fft
 from jsleep.transforms._common import Signal, along, transform
 
 
@@ -28,8 +29,8 @@ def resample(x: Signal, num: int) -> Float[Array, "*batch resampled"]:
     weights = np.full(shorter // 2 + 1, num / n)
     if shorter % 2 == 0 and num != n:
         weights[-1] *= 2 if num < n else 0.5  # The shorter signal's Nyquist bin is two bins of the longer.
-    spectrum = jnp.fft.rfft(x)[..., : len(weights)]
-    return jnp.fft.irfft(spectrum * along(weights, spectrum), num)
+    spectrum = fft.rfft(x)[..., : len(weights)]
+    return fft.irfft(spectrum * along(weights, spectrum), num)
 
 
 @transform

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jsleep.transforms import fft
 from jsleep.transforms._common import Signal, along, centred, in_batches, require_samples, transform
 
 Spectrum = tuple[Float[Array, " bins"], Float[Array, "*batch bins"]]
@@ -77,7 +78,7 @@ def _segments(x: Any, nperseg: int, step: int) -> Array:
 
 def _power(x: Array, scale: float) -> Array:
     """The one-sided squared magnitude of the DFT, times `scale`."""
-    n, spectrum = x.shape[-1], jnp.fft.rfft(x)
+    n, spectrum = x.shape[-1], fft.rfft(x)
     power = spectrum.real**2 + spectrum.imag**2
     return power * along(np.where(2 * np.arange(n // 2 + 1) % n == 0, 1, 2) * scale, power)
 
@@ -220,7 +221,7 @@ def stft(
         raise ValueError("stft divides by the sum of the window's weights, which is zero.")
     to_whole = (n % 2 - x.shape[-1]) % step % n
     segments = _segments(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(n // 2, n // 2 + to_whole)]), n, step)
-    coefficients = jnp.fft.rfft(segments * along(weights / weights.sum(), segments)).mT
+    coefficients = fft.rfft(segments * along(weights / weights.sum(), segments)).mT
     times = step * np.arange(coefficients.shape[-1]) / fs
     return jnp.asarray(frequencies, x.dtype), jnp.asarray(times, x.dtype), coefficients
 
