@@ -63,12 +63,12 @@ def write_text(path: os.PathLike[str], text: str) -> None:
     write_bytes(path, text.encode("utf-8", errors="backslashreplace"))
 
 
-def write_bytes(path: os.PathLike[str], content: bytes) -> None:
+def write_bytes(path: os.PathLike[str], content: bytes | memoryview) -> None:
     """Writes atomically, to a local path or to an object store's `epath.Path`."""
     if "://" in str(path):
         from etils import epath
 
-        epath.Path(path).write_bytes(content)  # An object appears whole or not at all.
+        epath.Path(path).write_bytes(bytes(content))  # An object appears whole or not at all.
         return
     with replacing(Path(path)) as scratch:
         scratch.write_bytes(content)

@@ -10,14 +10,14 @@ import numpy as np
 from etils import epath
 
 from jsleep import __version__, evaluation
-from jsleep.files import write_text
 from jsleep.inference.dataset import Dataset
 from jsleep.inference.panels import Panel, as_record
 from jsleep.inference.system import Probabilities, System
 from jsleep.report import manuscript
 from jsleep.report.training import RunReport
 from jsleep.training.cross_validation import Outcome
-from jsleep.workdir import PANELS_FORMAT, RESULTS_FORMAT, write_record
+from jsleep.workdir import PANELS_FORMAT, RESULTS_FORMAT, RUN, record_text
+from jsleep.written import Written
 
 
 def devices() -> str:
@@ -32,8 +32,8 @@ def predictions(system: System, dataset: Dataset, outcomes: Sequence[Outcome]) -
     predicted, probabilities = _decide(system, _pooled(outcomes))
     repeat = np.repeat([outcome.fold.repeat for outcome in outcomes], sizes)
     return evaluation.Predictions(
-        night=np.array(dataset.night_names)[dataset.night[rows]],
-        subject=np.array(dataset.subject_names)[dataset.subject[rows]],
+        night=np.array(dataset.night_names, object)[dataset.night[rows]],
+        subject=np.array(dataset.subject_names, object)[dataset.subject[rows]],
         epoch=dataset.epoch[rows],
         onset=dataset.onset[rows],
         repeat=repeat,
@@ -57,7 +57,6 @@ def summary(
     dataset: Dataset,
     outcomes: Sequence[Outcome],
     predictions: evaluation.Predictions,
-    seed: int,
 ) -> dict[str, Any]:
     """The entries of results.json that training gives."""
     folds = [_fold_summary(system, dataset, outcome) for outcome in outcomes]
@@ -70,7 +69,7 @@ def summary(
             set(fold["test_subjects"]) & {*fold["train_subjects"], *fold["validation_subjects"]}
             for fold in folds
         ),
-        **scores(predictions, seed),
+        **scores(predictions),
         "parts": {name: _part_summary(*part) for name, part in parts.items() if (part.truth >= 0).any()},
         "n_parameters": sum(leaf.size for leaf in jax.tree.leaves(weights)),
         "training_seconds": round(sum(outcome.seconds for outcome in outcomes), 1),
@@ -86,19 +85,19 @@ def summary(
     }
 
 
-def scores(predictions: evaluation.Predictions, seed: int) -> dict[str, Any]:
+def scores(predictions: evaluation.Predictions) -> dict[str, Any]:
     error = evaluation.calibration_error(predictions.truth, predictions.probabilities)
-    return {**evaluation.summarise(predictions, seed=seed), "calibration_error": error}
+    return {**evaluation.summarise(predictions), "calibration_error": error}
 
 
 def per_cohort(
-    predictions: evaluation.Predictions, cohorts: Mapping[str, Mapping[str, Any]], seed: int
+    predictions: evaluation.Predictions, cohorts: Mapping[str, Mapping[str, Any]]
 ) -> dict[str, Any]:
     """The facts and scores of each cohort that has test epochs."""
     found = {}
     for name, facts in cohorts.items():
         if len(own := predictions[np.isin(predictions.subject, facts["subjects"])]):
-            summary = scores(own, seed)
+            summary = scores(own)
             found[name] = {**facts, "subjects": list(summary.pop("per_subject")), **summary}
     return found
 
@@ -114,22 +113,31 @@ def record(system: str, config: Mapping[str, Any], entries: Mapping[str, Any]) -
     }
 
 
+def data_files(predictions: evaluation.Predictions, panels: Sequence[Panel]) -> dict[str, str]:
+    files = {"predictions.csv": predictions.to_csv()}
+    if panels:
+        files["panels.json"] = record_text(
+            {"format_version": PANELS_FORMAT, "panels": list(map(as_record, panels))}
+        )
+    return files
+
+
 def write(
     folder: epath.Path,
     results: dict[str, Any],
     predictions: evaluation.Predictions,
     panels: Sequence[Panel] = (),
+    of: object = RUN,
 ) -> None:
+    """`of` tells these results from others, as for `Written`."""
     if jax.process_index() == 0:
-        write_text(folder / "predictions.csv", predictions.to_csv())
-        report = RunReport(results, predictions, panels)
-        write_text(folder / "report.html", report.page())
+        report, written = RunReport(results, predictions, panels), Written(folder, of)
+        files = data_files(predictions, panels) | {"report.html": report.page()}
+        written.check([*files, "results.json"])
         report.write_manuscript(folder / manuscript.FOLDER)
-    if panels:
-        write_record(
-            folder / "panels.json", {"format_version": PANELS_FORMAT, "panels": list(map(as_record, panels))}
-        )
-    write_record(folder / "results.json", results)  # Last, because it marks the run as finished.
+        written.write(
+            files | {"results.json": record_text(results)}
+        )  # Last, as it marks the run as finished.
 
 
 def _fold_summary(system: System, dataset: Dataset, outcome: Outcome) -> dict[str, Any]:

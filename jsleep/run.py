@@ -1,29 +1,27 @@
 """One run, from a config to the files in its workdir."""
 
-import contextlib
 import dataclasses
 import os
 import sys
 import types
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from etils import epath
 
 from jsleep import results
 from jsleep.config import Config
 from jsleep.errors import InputError
-from jsleep.report import manuscript
 from jsleep.runs import forecast, published, stored
-from jsleep.runs.job import Job, carry_out, claim, explain_again
+from jsleep.runs.job import Job, carry_out, claim, explain_again, reopen
 from jsleep.runs.lending import Lender
 from jsleep.runs.monitor import Console, say
 from jsleep.runs.preparation import prepare
 from jsleep.runs.study import choose_channels as choose_channels
 from jsleep.runs.study import open_cohort as open_cohort
 from jsleep.runs.user_code import shared_settings
-from jsleep.workdir import as_path, earlier_run, read_results
+from jsleep.workdir import as_path, config_record, earlier_run, holds, read_results
 
 __all__ = ["run"]
 
@@ -63,28 +61,44 @@ def run(
 def run_in(
     config: Config, folder: epath.Path, overwrite: bool, lender: Lender | None = None
 ) -> dict[str, Any]:
-    if overwrite and config.init_from and as_path(config.init_from) in (folder, folder / "model"):
-        raise InputError(f"--overwrite would remove the model that --init_from starts from, in {folder}.")
+    check_start(config, [folder], overwrite)
     earlier = earlier_run(folder, config, overwrite)
-    job = dataclasses.replace(prepare(config, earlier), lender=lender)
+    try:
+        job = dataclasses.replace(prepare(config, earlier), lender=lender)
+    except InputError as error:
+        if not is_finished_on(config, folder, earlier):
+            raise
+        say(
+            f"This run has already finished in {folder}. It cannot be checked, or run again, because: {error}"
+        )
+        stored.rebuild_pages(folder)
+        return published.with_differences(read_results(folder))
     claimed = claim(job, folder, overwrite)
     if claimed.is_finished:
         say(f"This run has already finished in {folder}.")
-        if (
-            jax.process_index() == 0 and not (folder / manuscript.FOLDER).exists()
-        ):  # An earlier release ran it.
-            with contextlib.suppress(OSError, InputError):  # Its results open even if that fails.
-                stored.write_manuscript(folder)
-        asked, usual = shared_settings(config)["explained_epochs"], Config.explained_epochs
-        if job.system.phases and asked not in (
-            0,
-            usual,
-            read_results(folder)["config"].get("explained_epochs"),
-        ):
+        reopen(job, claimed)
+        asked, done = shared_settings(config)["explained_epochs"], read_results(folder)["config"]
+        if job.system.phases and asked not in (0, Config.explained_epochs, done.get("explained_epochs")):
             explain_again(job, claimed)
         return published.with_differences(read_results(folder))
     _introduce(job)
     return carry_out(job, claimed).summary
+
+
+def check_start(config: Config, folders: Iterable[epath.Path], overwrite: bool) -> None:
+    """Refuses to overwrite the model that a run starts from, by whatever path or link it is named."""
+    for folder in folders if overwrite and config.init_from else ():
+        start = as_path(config.init_from)
+        if any(holds(folder / "model", start / part) for part in ("weights", "model/weights")):
+            raise InputError(f"--overwrite would remove the model that --init_from starts from, in {folder}.")
+
+
+def is_finished_on(config: Config, folder: epath.Path, earlier: Mapping[str, Any] | None) -> bool:
+    """Whether `folder` holds a finished run of the same cohorts by name. It opens even if those are gone or refused."""
+    if not earlier or not (folder / "results.json").exists():
+        return False
+    now = config_record(config)
+    return all(earlier["config"].get(key, "") == now[key] for key in ("data", "test_data", "split"))
 
 
 def dry_run(config: Config) -> float:

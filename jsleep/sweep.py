@@ -14,22 +14,26 @@ from etils import epath
 from jsleep import results
 from jsleep.config import Config
 from jsleep.errors import InputError
+from jsleep.evaluation import Predictions
 from jsleep.evaluation.metrics import HEADLINE
+from jsleep.evaluation.read_back import read_predictions
 from jsleep.experiment import Sweep, runs_of
 from jsleep.report import manuscript
-from jsleep.run import run, run_in
-from jsleep.runs.comparison import SWEEP_FILES, has_page
+from jsleep.report.comparison import Report
+from jsleep.run import check_start, is_finished_on, run, run_in
+from jsleep.runs.comparison import SWEEP, SWEEP_FILES, TABLE_FILES
 from jsleep.runs.comparison import compare as compare
 from jsleep.runs.comparison import show as show
-from jsleep.runs.contenders import predictions_in
 from jsleep.runs.job import Job
 from jsleep.runs.lending import Lender
 from jsleep.runs.monitor import quietly, say
 from jsleep.runs.preparation import open_system, prepare
 from jsleep.runs.score_rows import Row, description, intervals_of
-from jsleep.workdir import as_path, earlier_run, read_results
+from jsleep.workdir import WORKDIR_FORMAT, as_path, earlier_run, lists_its_files, read_record, read_results
+from jsleep.written import Written
 
 _VALIDATION = 0.2
+_CHOICE_FILES = ("results.json", "predictions.csv")
 
 
 def run_sweep(
@@ -60,19 +64,28 @@ def run_sweep(
         label: top / f"{number:02d}-{re.sub(r'[^a-z0-9.]+', '-', label.lower())[:100].strip('-.')}"
         for number, label in enumerate(runs)
     }
-    has_choice = (top / "results.json").exists() and "chosen" in read_results(top)
-    found = [name for name in ("run.json", "results.json", "report.html") if (top / name).exists()]
-    if sweep.choose_on_validation and found and not has_choice:
-        raise InputError(f"{top}: it holds {found[0]} from something else. Choose another --workdir.")
+    if sweep.choose_on_validation and (top / "run.json").exists():
+        raise InputError(f"{top}: it holds run.json from something else. Choose another --workdir.")
+    for config in runs.values():
+        check_start(config, folders.values(), overwrite)
     earlier = {label: earlier_run(folders[label], config, overwrite) for label, config in runs.items()}
-    # One run of a table is often a batch job of its own, which should not read the inputs of all the others.
-    check(sweep if only is None else dataclasses.replace(sweep, against_first=False), runs, earlier)
-    if overwrite and jax.process_index() == 0:  # They would stand beside runs that they are not of.
-        page = ["report.html"] * (has_choice or has_page(top))
-        for name in ("table.csv", *page, *(("results.json", "predictions.csv") * has_choice)):
-            (top / name).unlink(missing_ok=True)
-        for folder in (SWEEP_FILES, *[manuscript.FOLDER] * len(page)):
-            manuscript.clear(top / folder)
+    outputs = (*_CHOICE_FILES, *TABLE_FILES) if sweep.choose_on_validation else TABLE_FILES
+    records = [
+        read_record(path, WORKDIR_FORMAT) for f in folders.values() if (path := f / "run.json").exists()
+    ]
+    is_listed = all(map(lists_its_files, records))
+    unfinished = [label for label in runs if not is_finished_on(runs[label], folders[label], earlier[label])]
+    if unfinished:
+        if is_listed:
+            Written(top, SWEEP).check(outputs)
+        # One run of a table is often a batch job of its own, which should not read the inputs of all the others.
+        check(sweep if only is None else dataclasses.replace(sweep, against_first=False), runs, earlier)
+    if jax.process_index() == 0:
+        if not is_listed:
+            Written(top, SWEEP).set_aside(outputs)
+        if overwrite:  # They would stand beside runs that they are not of.
+            for folder in (top, top / manuscript.FOLDER, top / SWEEP_FILES):
+                Written(folder).clear()
     lender = Lender(next(iter(folders.values())), sweep.shared_phases)
     for number, (label, config) in enumerate(runs.items()):
         if only in (None, number):
@@ -86,8 +99,16 @@ def run_sweep(
         with quietly():
             for label in (label for number, label in enumerate(runs) if number != only):
                 run(runs[label], folders[label])
-    rows = _chosen(folders, top) if sweep.choose_on_validation else compare(folders, sweep.against_first)
-    show(sweep.title, rows, top)
+    rows, choice = (
+        _chosen(folders) if sweep.choose_on_validation else (compare(folders, sweep.against_first), None)
+    )
+    if objection := Written(top, SWEEP).objection(outputs):  # Finished runs open all the same.
+        Report(sweep.title, rows).print()
+        say(f"{objection}, so the table is only printed. Move that file away to get new ones.")
+        return rows
+    if choice:
+        results.write(top, *choice, of=SWEEP)
+    show(sweep.title, rows, top, with_page=not choice)
     return rows
 
 
@@ -145,8 +166,11 @@ def _must_share(sweep: Sweep, job: Job) -> dict[str, Any]:
     return shared | {"folds": [(epochs(fold.test), epochs(fold.validation)) for fold in folds]}
 
 
-def _chosen(folders: Mapping[str, epath.Path], top: epath.Path) -> list[Row]:
-    """Each fold chooses for itself, because one fold's validation data is another's test data."""
+def _chosen(folders: Mapping[str, epath.Path]) -> tuple[list[Row], tuple[dict[str, Any], Predictions]]:
+    """The table, and the results and predictions of the choice.
+
+    Each fold chooses for itself, because one fold's validation data is another's test data.
+    """
     found = {label: read_results(folder) for label, folder in folders.items()}
     accuracy = np.array(
         [[fold["validation_accuracy"] for fold in own["folds"]] for own in found.values()], float
@@ -155,7 +179,7 @@ def _chosen(folders: Mapping[str, epath.Path], top: epath.Path) -> list[Row]:
     folds = [found[label]["folds"][place] | {"chosen": label} for place, label in enumerate(winners)]
     rows, parts = [], []
     for place, (label, own) in enumerate(found.items()):
-        predictions = predictions_in(folders[label])
+        predictions = read_predictions(folders[label], own)
         parts.append(
             predictions[np.isin(predictions.fold, [f["fold"] for f in folds if f["chosen"] == label])]
         )
@@ -166,9 +190,8 @@ def _chosen(folders: Mapping[str, epath.Path], top: epath.Path) -> list[Row]:
     predictions = results.joined(parts)
     predictions = predictions[np.lexsort((predictions.epoch, predictions.night, predictions.repeat))]
     first, *others = found.values()
-    seed = first["config"]["seed"]
     choices = "; ".join(f"{label} in {winners.count(label)}" for label in dict.fromkeys(winners))
-    summary = first | results.scores(predictions, seed)
+    summary = first | results.scores(predictions)
     summary |= {
         "subjects_on_both_sides": any(own["subjects_on_both_sides"] for own in found.values()),
         "notes": [*first["notes"], f"Each fold chose its settings on its own validation data: {choices}."],
@@ -181,8 +204,8 @@ def _chosen(folders: Mapping[str, epath.Path], top: epath.Path) -> list[Row]:
         **{"n_parameters": None, "published": None, "parts": {}, "curves": {}, "tables": {}},
     }
     if "per_cohort" in first:
-        summary["per_cohort"] = results.per_cohort(predictions, first["per_cohort"], seed)
-    results.write(top, summary, predictions)
+        summary["per_cohort"] = results.per_cohort(predictions, first["per_cohort"])
     best = description("each fold's choice", summary) | {key: summary[key] for key in (*HEADLINE, "n_epochs")}
     best |= intervals_of(summary["intervals"])
-    return [*rows, best | {"validation_accuracy": accuracy.max(axis=0).mean(), "wins": len(winners)}]
+    best |= {"validation_accuracy": accuracy.max(axis=0).mean(), "wins": len(winners)}
+    return [*rows, best], (summary, predictions)

@@ -16,34 +16,27 @@ from jsleep.config import EXECUTION_FIELDS, as_dict, as_text, following, stored_
 from jsleep.errors import InputError
 from jsleep.files import write_text
 from jsleep.report import manuscript
+from jsleep.written import Written
 
-WORKDIR_FORMAT = 2
+WORKDIR_FORMAT = 3
+CODE_FORMAT = 1
 RESULTS_FORMAT = 1
 PANELS_FORMAT = 1
-# What a run writes, in the order of removal: the mark of a finished run first, and its record last.
-_WRITTEN = (
-    "results.json",
-    "predictions.csv",
-    "report.html",
-    "panels.json",
+# What people read, and may edit. These go by the rule of `Written`.
+OUTPUTS = ("predictions.csv", "report.html", "panels.json", "results.json")
+# What those are of. run.json tells one run from another.
+RUN = "run"
+# What only jsleep reads, in the order of removal, with the run's record last.
+_STATE = (
     "model/model.json",
     "model/weights",
     "model/weights.orbax-checkpoint-tmp*",
     "checkpoints/folds-[0-9]*-[0-9]*",
     "metrics.jsonl",
     "tensorboard/fold-[0-9]*/events.out.tfevents.*",
-    "run.json",
+    "code.json",
 )
 _FOLDERS = (manuscript.FOLDER, "model", "checkpoints", "tensorboard/fold-[0-9]*", "tensorboard")
-_OUTPUTS = (
-    "results.json",
-    "predictions.csv",
-    "report.html",
-    "panels.json",
-    "checkpoints",
-    "model",
-    "metrics.jsonl",
-)
 START_AGAIN = "Nothing was changed. Choose another --workdir, or start this one again with --overwrite."
 
 
@@ -74,9 +67,13 @@ def read_record(path: epath.Path, newest_format: int) -> dict[str, Any]:
     return record
 
 
-def write_record(path: epath.Path, record: dict[str, Any]) -> None:
+def record_text(record: Mapping[str, Any]) -> str:
+    return json.dumps(record, indent=1, allow_nan=False) + "\n"
+
+
+def write_record(path: epath.Path, record: Mapping[str, Any]) -> None:
     if jax.process_index() == 0:
-        write_text(path, json.dumps(record, indent=1, allow_nan=False) + "\n")
+        write_text(path, record_text(record))
 
 
 def read_results(workdir: str | os.PathLike[str]) -> dict[str, Any]:
@@ -102,7 +99,8 @@ def earlier_run(
     if workdir.exists() and not workdir.is_dir():
         raise InputError(f"{workdir}: this is a file, not a folder. {advice}")
     if not (workdir / "run.json").exists():
-        if found := [name for name in _OUTPUTS if (workdir / name).exists()]:
+        names = (*OUTPUTS, "checkpoints", "model", "metrics.jsonl", "code.json")
+        if found := [name for name in names if (workdir / name).exists()]:
             raise InputError(f"{workdir}: it holds {', '.join(found)} from something else. {advice}")
         return None
     record = read_record(workdir / "run.json", WORKDIR_FORMAT)
@@ -110,13 +108,17 @@ def earlier_run(
         raise InputError(
             f"{workdir / 'run.json'}: the file is damaged, or was not written by jsleep. {advice}"
         )
-    if overwrite or not _has_progress(workdir):
+    is_new = overwrite or not _has_progress(workdir)
+    if is_new or not (workdir / "results.json").exists():
+        check_outputs(workdir, record)
+    if is_new:
+        _check_links(workdir)
         return None
     if record["system"] != config.name:
         raise InputError(f"{workdir}: it holds a run of {record['system']}, not {config.name}. {START_AGAIN}")
     # Files are compared by content.
     then = config_record(type(config)()) | stored_settings(config, record["config"])
-    by_content = {"data", "test_data", "split"} if "behaviour" in record else {"data"}
+    by_content = {"data", "test_data", "split"} if record["format_version"] > 1 else {"data"}
     now = config_record(config)
     now = config_record(as_begun(config, record)) | {key: now[key] for key in asked_for if key in now}
     differences = [
@@ -153,18 +155,55 @@ def as_begun(config: Any, record: Mapping[str, Any] | None) -> Any:
     return following(config, record["config"]) if record else config
 
 
+def lists_its_files(record: Mapping[str, Any]) -> bool:
+    """Whether the release that wrote this run.json kept a list of its outputs."""
+    return record["format_version"] > 2
+
+
+def check_outputs(workdir: epath.Path, record: Mapping[str, Any]) -> None:
+    """Refuses a workdir in which a run would replace a file that is not its own, or has been edited."""
+    if lists_its_files(record):
+        Written(workdir).check(OUTPUTS)
+
+
+def make_room(workdir: epath.Path) -> None:
+    """Moves an earlier release's outputs out of the way."""
+    path = workdir / "run.json"
+    if jax.process_index() == 0 and path.exists() and not lists_its_files(read_record(path, WORKDIR_FORMAT)):
+        Written(workdir).set_aside(reversed(OUTPUTS))
+
+
 def clear(workdir: epath.Path) -> None:
-    """Removes what an earlier run wrote, and nothing else."""
+    """Removes what an earlier run wrote, and nothing else. results.json, the mark of a finished run, goes first."""
     if jax.process_index() != 0 or not (workdir / "run.json").exists():
         return
-    for pattern in _WRITTEN:
-        if pattern == "run.json":
-            manuscript.clear(workdir / manuscript.FOLDER)
-            for folder in (folder for name in _FOLDERS for folder in list(workdir.glob(name))):
-                if folder.is_dir() and not os.path.islink(folder) and not any(folder.iterdir()):
-                    folder.rmtree()
-        for path in list(workdir.glob(pattern)):
-            path.rmtree() if path.is_dir() and not os.path.islink(path) else path.unlink()
+    for folder in (workdir, workdir / manuscript.FOLDER):
+        Written(folder).clear()
+    for path in _state_of(workdir):
+        path.rmtree() if path.is_dir() and not os.path.islink(path) else path.unlink()
+    for folder in (folder for name in _FOLDERS for folder in list(workdir.glob(name))):
+        if folder.is_dir() and not os.path.islink(folder) and not any(folder.iterdir()):
+            folder.rmtree()
+    (workdir / "run.json").unlink()
+
+
+def holds(workdir: epath.Path, path: str | os.PathLike[str]) -> bool:
+    """Whether `path` is the workdir or lies in it, by any way of writing either."""
+    ours, other = (Path(str(p) if "://" in str(p) else os.path.realpath(p)) for p in (workdir, as_path(path)))
+    return other.is_relative_to(ours)
+
+
+def _state_of(workdir: epath.Path) -> list[epath.Path]:
+    return [path for pattern in _STATE for path in workdir.glob(pattern)]
+
+
+def _check_links(workdir: epath.Path) -> None:
+    for path in _state_of(workdir):
+        if not holds(workdir, path.parent):
+            raise InputError(
+                f"{path} lies outside the workdir, by a link, so it may be another run's. Nothing was changed. "
+                "Remove the link, or empty the folder that it leads to."
+            )
 
 
 def _has_progress(workdir: epath.Path) -> bool:

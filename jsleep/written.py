@@ -91,13 +91,13 @@ class Written:
     def set_aside(self, names: Iterable[str]) -> None:
         """Makes room where a release wrote without a list, so that nobody can tell whether a file was edited."""
         for name in names:
-            if self._exists(name) and name not in self._checksums:
+            if self._exists(name) and not self.is_unedited(name):
                 target, copy = self.folder / _ASIDE / name, 1
                 while target.exists():
                     target = self.folder / f"{_ASIDE}-{(copy := copy + 1)}" / name
                 target.parent.mkdir(exist_ok=True)
                 (self.folder / name).rename(target)
-                print(f"An earlier release's {name} is now {target}.")
+                print(f"{name} may have been edited, so it is kept as {target}.")
 
     def _exists(self, name: str) -> bool:
         return (self.folder / name).exists() or os.path.islink(self.folder / name)

@@ -188,7 +188,7 @@ class System:
       inputs: a whole night to float32 `[epochs, ...]`. The night comes without its stages. Rows of a gap may
         be NaN. It is called from several threads. `Model.apply` calls it with traced `signals` and `usable`, which
         works if it is made of `map_epochs`, `filter_night` and the functions of `signals.__array_namespace__()`.
-      input_settings: every setting that `inputs` depends on, for the cache. None means all of the system's own.
+      input_settings: what `inputs` depends on besides its source and the system's own settings, for the cache.
       labels: `(stages, rk_stages) -> classes`, all `[epochs]`, with -1 for unscored.
       subsample: given the whole dataset and a generator, which of the scored rows to keep, as a mask `[rows]`.
       whole_nights: whether a test epoch's context is its whole recording, as in scoring, or the kept rows alone.
@@ -205,6 +205,8 @@ class System:
       published: given the cohort's name, the paper's `source`, `accuracy`, `macro_f1` and `kappa`, if its data,
         channels and protocol are the ones in this run. `settings` may hold those in which that figure's run departs
         from the config's defaults. A run names each of its own differences beside the figure.
+      cache_inputs: let later runs take the inputs from the cache. That is a promise that `inputs` depends only on
+        the night, the settings, and the Python files in the system's folder. Otherwise each run computes them.
     """
 
     fs: int = 100
@@ -224,3 +226,4 @@ class System:
     panels: Callable[[Inspection], Sequence[Panel]] = lambda _: ()
     feature_groups: Mapping[str, Mapping[str, Sequence[int]]] = dataclasses.field(default_factory=dict)
     published: Callable[[str], Mapping[str, Any] | None] = lambda _: None
+    cache_inputs: bool = False

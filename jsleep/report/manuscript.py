@@ -15,9 +15,7 @@ import base64
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import io
-import json
 import math
 import numbers
 import os
@@ -26,18 +24,17 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jsleep.files import csv_text, write_bytes, write_text
+from jsleep.files import csv_text
 from jsleep.plots.style import COLUMN_WIDTH, PAGE_WIDTH, STYLE
 from jsleep.report import markup
 from jsleep.report.pages import fragment
 from jsleep.report.wording import UNDEFINED, decimal
+from jsleep.written import Written
 
 if TYPE_CHECKING:
     import matplotlib.figure
 
 FOLDER = "manuscript"
-# The checksum of each file that was written, by which a user's own files and edits are told apart.
-_LISTING = ".written.json"
 _NO_GLYPH = r"Glyph .* missing|Matplotlib currently does not support"
 # Those that are installed supply the scripts that matplotlib's own font lacks.
 _FURTHER_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Malgun Gothic", "Arial Unicode MS")
@@ -205,34 +202,15 @@ def write(
     if captions:
         files["captions.md"] = "".join(captions).encode(errors="backslashreplace")
 
-    clear(place)
-    if kept := [name for name in files if (place / name).exists()]:
+    written = Written(place)
+    written.clear()
+    if kept := [name for name in files if written.objection([name])]:
         warnings.warn(
             f"{place}: {', '.join(kept)} had been edited, or did not come from jsleep, and so was not replaced. "
             "Move it away to get a new one.",
             stacklevel=2,
         )
-    files = {name: content for name, content in files.items() if name not in kept}
-    write_text(place / _LISTING, json.dumps({name: _checksum(own) for name, own in files.items()}, indent=1))
-    for name, content in files.items():
-        write_bytes(place / name, content)
-
-
-def clear(folder: str | os.PathLike[str]) -> None:
-    """Removes the files that `write` left in `folder` and that nobody has changed since."""
-    from etils import epath
-
-    place = epath.Path(folder)
-    if not (place / _LISTING).exists():
-        return
-    try:
-        listed = dict(json.loads((place / _LISTING).read_bytes()))
-    except (ValueError, TypeError):
-        listed = {}
-    for path in list(place.iterdir()):
-        if path.name in listed and not path.is_dir() and _checksum(path.read_bytes()) == listed[path.name]:
-            path.unlink()
-    (place / _LISTING).unlink()
+    written.write({name: content for name, content in files.items() if name not in kept})
 
 
 @contextlib.contextmanager
@@ -254,7 +232,3 @@ def _undefined(cell: Any) -> bool:
 def _stem(name: str) -> str:
     """A name that is safe as a file's and as a LaTeX label."""
     return re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60] or "untitled"
-
-
-def _checksum(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()

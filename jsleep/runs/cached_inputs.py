@@ -1,20 +1,17 @@
-"""Each night's inputs, through the cache.
+"""Each night's inputs, as files in the cache.
 
-A recipe is keyed by its settings and by the code that can be found. As no digest sees all code, one cached night
-is also computed again, and a recipe that now gives something else starts a new shelf.
+A later run takes them only if all that they depend on is known: the night's files, the settings, the libraries and
+the source. That is so of jsleep's own systems, and of a user's that says so. Any other's are computed afresh.
 """
 
 import collections
 import concurrent.futures
-import contextlib
 import dataclasses
-import functools
 import hashlib
-import inspect
-import json
+import io
+import uuid
 import warnings
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,18 +19,19 @@ import jax
 import numpy as np
 
 from jsleep.config import Config, as_dict
+from jsleep.data.cohorts import copies
 from jsleep.data.cohorts.cohort import Entry
 from jsleep.data.night import FeatureTable, Night, as_released
 from jsleep.errors import InputError
-from jsleep.files import replacing
+from jsleep.files import DiskFull, digest, replacing, write_bytes
 from jsleep.inference.inputs import night_inputs, without_dead_channels
 from jsleep.inference.system import System
-from jsleep.runs import input_cache, sketch, user_code
+from jsleep.runs import identity, input_cache, sketch, user_code
 from jsleep.runs.monitor import Console
 from jsleep.runs.study import Part
-from jsleep.runtime import cpu_count
+from jsleep.runtime import cpu_count, in_threads
 
-_ROUNDING = 1e-5
+Facts = dict[str, Any]
 
 
 class Cached(NamedTuple):
@@ -44,11 +42,6 @@ class Cached(NamedTuple):
     lock: Any
 
 
-class _Computed(NamedTuple):
-    inputs: np.ndarray
-    facts: dict[str, Any]
-
-
 def fill(config: Config, system: System, part: Part, spare_channels: bool) -> Cached:
     """Nights are read in turn, while threads compute their inputs."""
     cohort, problems, fingerprints = part.cohort, {}, {}
@@ -57,32 +50,38 @@ def fill(config: Config, system: System, part: Part, spare_channels: bool) -> Ca
             fingerprints[entry] = cohort.fingerprint(entry)
         except (InputError, OSError) as error:
             problems[entry] = str(error)
-    files = {entry: f"{digest(fingerprint)}.npy" for entry, fingerprint in fingerprints.items()}
+    users = [file for file in user_code.files_of(config, system) if user_code.is_users(str(file))]
+    sources = [*user_code.package_files(), *users]
+    recipe = digest([_settings(config, system, part), spare_channels, user_code.content_digest(sources)])
+    # A file that was saved after Python started may not be the code that is running.
+    is_shared = (system.cache_inputs or user_code.is_ours(type(config))) and user_code.are_as_run(sources)
+    shelf = input_cache.folder_for(recipe if is_shared else uuid.uuid4().hex)
+    lock, machine = input_cache.hold(shelf, keep=is_shared), identity.machine()
+    paths = {entry: shelf / f"{digest(fingerprint)}.npy" for entry, fingerprint in fingerprints.items()}
 
-    def read(entry: Entry) -> Callable[[], _Computed]:
+    def read(entry: Entry) -> tuple[Night | FeatureTable, Facts]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             night = cohort.load(entry, part.channels, system.fs)
+        if cohort.fingerprint(entry) != fingerprints[entry]:
+            raise _ChangedError(
+                f"{entry.name}: its files changed while they were read. Give the command again."
+            )
         messages = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
-        dead: list[str] = []
+        facts = {"fingerprint": fingerprints[entry], "warnings": np.array(messages, str), "machine": machine}
+        facts["marks"], dead = copies.marks_of(night), list[str]()
         if isinstance(night, Night):
             night, dead = without_dead_channels(night) if spare_channels else (as_released(night), [])
-        facts = {"fingerprint": fingerprints[entry], "warnings": np.array(messages, str)}
-        return functools.partial(_compute, system, entry, night, facts | {"dead": np.array(dead, str)})
+        return night, facts | {"dead": np.array(dead, str)}
 
-    @functools.cache
-    def computed(entry: Entry) -> _Computed | None:
-        try:
-            return read(entry)()
-        except (InputError, OSError) as error:
-            problems[entry] = str(error)
-            return None
+    def store(entry: Entry, night: Night | FeatureTable, known: Facts) -> None:
+        inputs, facts = _compute(system, entry, night)
+        _store(paths[entry], inputs, facts | known | {"is_as_keyed": user_code.are_as_run(sources)})
 
     with Console().progress(f"Reading {part.name}") as show:
-        recipe = digest([_recipe(config, system, part), spare_channels])
-        shelf, lock = _shelf(input_cache.folder_for(recipe), files, computed)
+        is_intact = in_threads(lambda entry: _is_intact(paths[entry], fingerprints[entry]), list(paths))
         # Each process starts on its own share, and then finds the others' in the cache if they share a disk.
-        entries = [entry for entry in files if entry not in problems]
+        entries = [entry for entry, intact in zip(paths, is_intact, strict=True) if not intact]
         order = sorted(range(len(entries)), key=lambda i: (i - jax.process_index()) % jax.process_count())
         pending: collections.deque[tuple[Entry, concurrent.futures.Future[None]]] = collections.deque()
         workers = min(cpu_count(), 8)
@@ -97,117 +96,74 @@ def fill(config: Config, system: System, part: Part, spare_channels: bool) -> Ca
         with concurrent.futures.ThreadPoolExecutor(workers) as pool:
             for done, entry in enumerate(entries[i] for i in order):
                 try:
-                    if not _is_whole(path := shelf / files[entry]):
-                        pending.append((entry, pool.submit(_store, read(entry), path)))
+                    if not _is_intact(paths[entry], fingerprints[entry]):
+                        pending.append((entry, pool.submit(store, entry, *read(entry))))
+                except (_ChangedError, DiskFull):
+                    raise
                 except (InputError, OSError) as error:
                     problems[entry] = str(error)
-                if len(pending) > workers:
+                if len(pending) > (workers if done else 0):  # The first goes alone, since it compiles.
                     finish_oldest()
                 show((done + 1 - len(pending)) / len(entries), "")
             while pending:
                 finish_oldest()
         show(1.0, "")
-    paths = {entry: shelf / file for entry, file in files.items() if entry not in problems}
-    return Cached(paths, [*cohort.problems, *(problems[e] for e in cohort.entries if e in problems)], lock)
+    good = {entry: path for entry, path in paths.items() if entry not in problems}
+    return Cached(good, [*cohort.problems, *(problems[e] for e in cohort.entries if e in problems)], lock)
 
 
-def _shelf(
-    recipe: Path, files: dict[Entry, str], computed: Callable[[Entry], _Computed | None]
-) -> tuple[Path, Any]:
-    """The shelf on which a night is what the system now makes of it, or else a new one; and a hold on it."""
-    outdated = []
-    for shelf in sorted(recipe.glob("*")):
-        entry = next((e for e, file in files.items() if _is_whole(shelf / file) and computed(e)), None)
-        if entry and (now := computed(entry)):
-            lock = input_cache.hold(shelf)
-            if _matches(shelf / files[entry], now):
-                return shelf, lock
-            outdated.append(shelf.name)
-    for entry, file in files.items():
-        if now := computed(entry):
-            # Named by its content, so that processes which start together fill the same one.
-            shelf = recipe / digest([file, hashlib.sha256(now.inputs.tobytes()).hexdigest(), outdated])[:16]
-            lock = input_cache.hold(shelf)
-            _store(lambda: now, shelf / file)
-            return shelf, lock
-    return recipe, None
+def facts_of(path: Path) -> Facts:
+    """The facts beside a night's `.npy` file. The archive's own checksums are checked as it is read."""
+    with path.with_suffix(".npz").open("rb") as file, np.load(file) as stored:
+        return dict(stored)
 
 
-def _matches(path: Path, now: _Computed) -> bool:
-    with contextlib.suppress(OSError), np.load(path.with_suffix(".npz")) as facts:
-        then = np.load(path)
-        if then.shape != now.inputs.shape:
-            return False
-        typical = np.abs(then).mean(axis=0, dtype=float).astype(np.float32)
-        close = np.abs(then - now.inputs) <= _ROUNDING * np.maximum(np.abs(then), typical)
-        return bool(close.all()) and all(np.array_equal(facts[k], now.facts[k]) for k in ("stages", "usable"))
-    return False
+class _ChangedError(InputError):
+    """The night is not a bad one, so `skip_bad` must not leave it out."""
 
 
-def _compute(system: System, entry: Entry, night: Night | FeatureTable, known: dict[str, Any]) -> _Computed:
+def _compute(system: System, entry: Entry, night: Night | FeatureTable) -> tuple[np.ndarray, Facts]:
     try:
         inputs, present, usable = night_inputs(system, night)
     except InputError as error:
         raise InputError(f"{entry.name}: {error}") from error
     facts = {"stages": night.stages, "present": present, "usable": usable, "offset": 0.0, "amplitude": []}
-    facts |= known | {"sums": sketch.sums_of_columns(inputs)}
+    facts["sums"] = sketch.sums_of_columns(inputs)
     if isinstance(night, Night):
-        facts |= {"offset": night.offset} | (
-            {} if night.rk_stages is None else {"rk_stages": night.rk_stages}
-        )
+        facts["offset"] = night.offset
+        if night.rk_stages is not None:
+            facts["rk_stages"] = night.rk_stages
         if present.any():
             typical = usable if usable.any() else present
             facts["amplitude"] = np.median(night.signals.std(axis=-1)[typical], axis=0)
-    return _Computed(np.ascontiguousarray(inputs), facts)
+    return np.ascontiguousarray(inputs), facts
 
 
-def _store(compute: Callable[[], _Computed], path: Path) -> None:
-    inputs, facts = compute()
-    # Each file appears whole, and writers of one key write the same content, so they need no lock.
-    with replacing(path) as scratch:
-        np.save(scratch, inputs)
+def _store(path: Path, inputs: np.ndarray, facts: Facts) -> None:
+    # Each file appears whole, and the facts vouch for the inputs, so writers need no lock.
+    content = io.BytesIO()
+    np.save(content, inputs)
+    write_bytes(path, content.getbuffer())
     with replacing(path.with_suffix(".npz")) as scratch:
-        np.savez(scratch, **facts)
+        np.savez(scratch, **facts, checksum=hashlib.sha256(content.getbuffer()).hexdigest())
 
 
-def _is_whole(path: Path) -> bool:
+def _is_intact(path: Path, fingerprint: str) -> bool:
     try:
-        with path.with_suffix(".npz").open("rb") as file:
-            return len(np.load(path, mmap_mode="r")) == len(np.load(file)["stages"])
-    except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
+        facts = facts_of(path)
+        with path.open("rb") as file:
+            is_whole = hashlib.file_digest(file, "sha256").hexdigest() == facts["checksum"]
+        return bool(is_whole and facts["fingerprint"] == fingerprint and facts["is_as_keyed"])
+    except (OSError, ValueError, EOFError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile):
         return False
 
 
-def _recipe(config: Config, system: System, part: Part) -> str:
+def _settings(config: Config, system: System, part: Part) -> list[Any]:
     settings = system.input_settings
-    if settings is None:
+    if settings is None or not user_code.is_ours(type(config)):
         shared = {field.name for field in dataclasses.fields(Config)}
-        settings = {key: value for key, value in as_dict(config).items() if key not in shared}
-    package = Path(__file__).parents[1]
-    sources = sorted(
-        path for own in ("data", "transforms", "features") for path in (package / own).rglob("*.py")
-    )
-    sources += [Path(inspect.getfile(kind)) for kind in type(config).__mro__[:-1] if _has_file(kind)]
-    code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    return digest(
-        [
-            config.name,
-            part.channels,
-            system.fs,
-            system.lowest_fs,
-            settings,
-            code,
-            user_code.digest(system.inputs),
-        ]
-    )
-
-
-def _has_file(kind: type) -> bool:
-    try:
-        return Path(inspect.getfile(kind)).is_file()
-    except (OSError, TypeError):  # A class typed into a notebook.
-        return False
-
-
-def digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=repr).encode()).hexdigest()[:32]
+        settings = {key: value for key, value in as_dict(config).items() if key not in shared} | {
+            **(settings or {})
+        }
+    x64 = jax.config.values["jax_enable_x64"]
+    return [config.name, part.channels, system.fs, system.lowest_fs, settings, identity.libraries(), x64]

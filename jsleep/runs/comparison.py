@@ -1,8 +1,6 @@
 """Runs and folders of hypnograms side by side: a row for each, printed and written as a table and a page."""
 
-import json
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,15 +13,20 @@ from jsleep.data.cohorts.manifest import manifest_of
 from jsleep.data.cohorts.night_table import NightTable, read_night_table
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
-from jsleep.files import csv_text, write_text
+from jsleep.evaluation.read_back import read_predictions
+from jsleep.files import csv_text
 from jsleep.report import comparison, findings, manuscript
 from jsleep.runs.analysis import analyse, groups_of
-from jsleep.runs.contenders import Contender, open_contenders, predictions_in
+from jsleep.runs.contenders import Contender, open_contenders
 from jsleep.runs.lineup import Lineup, line_up
 from jsleep.runs.score_rows import Row, Scored, description, rows_of
-from jsleep.workdir import as_path, read_results
+from jsleep.workdir import as_path, read_results, record_text
+from jsleep.written import Written
 
 AnyPath = str | os.PathLike[str]
+TABLE_FILES = ("table.csv", "report.html")
+# What a sweep's files are of. Its runs lie beside them, so a sweep of more values may replace them.
+SWEEP = "sweep"
 # For a sweep whose folder has the report of its choice, and so the files of that report.
 SWEEP_FILES = f"{manuscript.FOLDER}/sweep"
 
@@ -59,11 +62,13 @@ def compare_runs(
     folder, reading = as_path(out), dict(settings or {})
     if not runs:
         raise InputError("Name the finished runs, or the folders of hypnograms, to compare.")
-    _check_out(out)
     only = [night.strip() for night in as_text(reading.pop("nights", "")).split(",") if night.strip()]
     contenders, judges = open_contenders(runs, scorers, reading)
     if inside := [own.given for own in (*contenders, *judges) if not own.results and own.path == folder]:
         raise InputError(f"{out}: it holds the hypnograms of {inside[0]}. Choose another folder.")
+    # A comparison may gain runs and scorers, but its first run tells it from another.
+    written = Written(folder, ["comparison", os.path.realpath(contenders[0].path)])
+    written.check([*TABLE_FILES, "comparison.json"])
     table = (
         read_night_table(Path(manifest).expanduser()) if manifest else _own_manifest([*contenders, *judges])
     )
@@ -83,8 +88,8 @@ def compare_runs(
     if jax.process_index() == 0:
         report = comparison.Report("Comparison", rows, found, predictions)
         rows = _with_scorers(rows, found.get("scorers"))
-        write_text(folder / "comparison.json", json.dumps(found, indent=1, allow_nan=False) + "\n")
-        _write(report, rows, folder)
+        written.write({"comparison.json": record_text(found)})
+        _write(report, rows, written)
     return rows
 
 
@@ -92,49 +97,30 @@ def compare(folders: Mapping[str, epath.Path], against_first: bool) -> list[Row]
     """A row for each finished run; on request with its paired differences from the first."""
     found = {label: read_results(folder) for label, folder in folders.items()}
     entries = [
-        Scored(description(label, own), own, predictions_in(folders[label])) for label, own in found.items()
+        Scored(description(label, own), own, read_predictions(folders[label], own))
+        for label, own in found.items()
     ]
     return rows_of(entries, against_first)
 
 
-def show(title: str, rows: Sequence[Row], workdir: epath.Path) -> None:
-    """Prints the rows, and writes every column of them to table.csv. A report that is there already stays."""
+def show(title: str, rows: Sequence[Row], workdir: epath.Path, with_page: bool = True) -> None:
+    """Prints a sweep's rows, and writes every column of them to table.csv."""
     if jax.process_index() == 0:
-        _write(comparison.Report(title, rows), rows, workdir)
+        _write(comparison.Report(title, rows), rows, Written(workdir, SWEEP), with_page)
 
 
-def has_page(folder: epath.Path) -> bool:
-    """Whether the folder's report is a comparison."""
-    return (folder / "report.html").exists() and comparison.is_page((folder / "report.html").read_bytes())
-
-
-def _write(report: comparison.Report, rows: Sequence[Row], folder: epath.Path) -> None:
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    write_text(folder / "table.csv", csv_text(columns, [[row.get(key) for key in columns] for row in rows]))
+def _write(report: comparison.Report, rows: Sequence[Row], written: Written, with_page: bool = True) -> None:
+    folder, columns = written.folder, list(dict.fromkeys(key for row in rows for key in row))
+    table = csv_text(columns, [[row.get(key) for key in columns] for row in rows])
+    written.write({"table.csv": table} | ({"report.html": report.page()} if with_page else {}))
     report.print()
     print(f"Table: {folder / 'table.csv'}")
-    files = folder / (manuscript.FOLDER if _may_write_page(folder) else SWEEP_FILES)
-    if _may_write_page(folder):
-        write_text(folder / "report.html", report.page())
+    if with_page:
         print(f"Report: {folder / 'report.html'}")
+    files = folder / (manuscript.FOLDER if with_page else SWEEP_FILES)
     notes = {"notes.txt": "".join(f"{note}\n" for note in report.notes)} if report.notes else {}
     manuscript.write(files, report.tables, report.figures, notes, about=report.about)
     print(f"For a manuscript: {files}")
-
-
-def _may_write_page(folder: epath.Path) -> bool:
-    return not (folder / "report.html").exists() or has_page(folder)
-
-
-def _check_out(out: AnyPath) -> None:
-    folder = as_path(out)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{out}: this is a file, and the output needs a folder.")
-    if not _may_write_page(folder):
-        raise InputError(f"{out}: it holds another report.html. Nothing was changed. Choose another folder.")
-    for name, start in {"table.csv": b"run,", "comparison.json": b'{\n "format_version"'}.items():
-        if (folder / name).exists() and not (folder / name).read_bytes().startswith(start):
-            raise InputError(f"{out}: it holds another {name}. Nothing was changed. Choose another folder.")
 
 
 def _own_manifest(everyone: Sequence[Contender]) -> NightTable | None:
@@ -146,7 +132,7 @@ def _own_manifest(everyone: Sequence[Contender]) -> NightTable | None:
             try:
                 return read_night_table(path)
             except InputError as error:
-                warnings.warn(f"{error} It is not used.", stacklevel=2)
+                raise InputError(f"{error} Mend it, or name another with --manifest.") from error
     return None
 
 

@@ -12,10 +12,12 @@ import numpy as np
 from jsleep.config import Config
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED
 from jsleep.errors import InputError, check_problems
+from jsleep.files import digest
 from jsleep.inference.dataset import Dataset, Inputs, MappedInputs, aligned_empty
 from jsleep.inference.inputs import without_note
 from jsleep.inference.system import System
 from jsleep.runs import cached_inputs, input_cache, memory, sketch
+from jsleep.runs.identity import Bits
 from jsleep.runs.study import Study, StudyNight
 from jsleep.runs.user_code import shared_settings
 
@@ -25,18 +27,24 @@ class Extracted(NamedTuple):
 
     Attributes:
       nights: those that could be used, in the dataset's order.
-      fingerprint, sketch: stand for the nights' files, and for the inputs made from them.
+      contents: as for a `Job`.
+      sketch, bits: stand for the inputs, within rounding and exactly.
       amplitude_uv: each channel's typical standard deviation in the cohorts that train.
       notes: what the results must say of the nights that are used.
     """
 
     dataset: Dataset
     nights: list[StudyNight]
-    fingerprint: str
+    contents: dict[str, list[str]]
     sketch: sketch.Sketch
+    bits: Bits
     amplitude_uv: list[float]
     skipped: list[str]
     notes: list[str]
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(list(self.contents.values()))
 
 
 class _Row(NamedTuple):
@@ -71,7 +79,7 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
     subjects = tuple(dict.fromkeys(own.subject for own in nights))
     night_of_row = np.repeat(np.arange(len(nights)), [len(table["labels"]) for table in tables])
     epoch = np.concatenate([np.arange(len(table["labels"])) for table in tables])
-    memo = files[0].parent / f"memo-{cached_inputs.digest([path.parts[-3:] for path in files])}"
+    bits = Bits(*(digest([str(table[key]) for table in tables]) for key in ("checksum", "machine")))
     dataset = Dataset(
         inputs=_joined(rows, config.memory_gb * 2**30 or memory.input_budget()),
         labels=np.concatenate([table["labels"] for table in tables]).astype(np.int32),
@@ -82,7 +90,7 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
         onset=np.array([table["offset"] for table in tables])[night_of_row] + EPOCH_SECONDS * epoch,
         night_names=tuple(own.name for own in nights),
         subject_names=subjects,
-        memo=input_cache.Memo(memo, locks),
+        memo=input_cache.Memo(files[0].parent / f"memo-{bits.digest}", locks),
     )
     if system.subsample:
         kept = system.subsample(dataset, np.random.default_rng(config.seed))
@@ -92,15 +100,17 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
                 f"{study.parts[0].given}: the nights are too short for the paper's choice of epochs."
             )
     # By the cohorts' own names for them, which stay when a folder is renamed.
-    contents = [
-        [row.night.entry.name, row.night.entry.subject, str(row.facts["fingerprint"])] for row in rows
-    ]
+    contents = {
+        night.name: [night.entry.name, night.entry.subject, str(facts["fingerprint"])]
+        for night, _, facts in rows
+    }
     amplitude = np.median([row.facts["amplitude"] for row in rows if not row.night.part.is_test], axis=0)
     return Extracted(
         dataset,
         list(nights),
-        cached_inputs.digest(contents),
+        contents,
         sketch.of_columns([table["sums"] for table in tables]),
+        bits,
         [round(float(a), 2) for a in amplitude],
         skipped,
         [f"{row.night.name}: {without_note(row.facts['dead'])}" for row in rows if len(row.facts["dead"])],
@@ -109,8 +119,7 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
 
 def _labelled(system: System, night: StudyNight, path: Path, counted: str) -> dict[str, Any]:
     """A cached night's facts, with the class of each epoch that counts."""
-    with np.load(path.with_suffix(".npz")) as stored:
-        facts = dict(stored)
+    facts = cached_inputs.facts_of(path)
     for message in facts["warnings"]:
         warnings.warn(str(message), stacklevel=2)
     labels = system.labels(facts["stages"], facts.get("rk_stages"))

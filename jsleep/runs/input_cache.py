@@ -1,13 +1,14 @@
 """The input cache on disk: its layout, its size limit, and who is using it.
 
-`inputs-v2/RECIPE/VERSION/` holds the nights that one recipe gave while it behaved in one way. Such a shelf is
-what is used, and removed, as a whole.
+`inputs-v3/RECIPE/` holds the nights that one recipe gave. Such a shelf is what is used, and removed, as a whole.
 """
 
 import contextlib
 import os
 import shutil
 import uuid
+import weakref
+import zipfile
 from collections.abc import Iterator, MutableMapping
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +19,7 @@ import numpy as np
 from jsleep.errors import InputError
 from jsleep.files import cache_dir, replacing
 
-_FOLDER, _OLD_FOLDER = "inputs-v2", "inputs-v1"
+_FOLDER = "inputs-v3"
 _DEFAULT_LIMIT_GB = 50.0
 
 
@@ -52,25 +53,27 @@ def size_of(folder: Path) -> int:
 def shelves() -> list[Shelf]:
     """The least recently used first."""
     found = []
-    for path in [*(cache_dir() / _FOLDER).glob("*/*"), cache_dir() / _OLD_FOLDER]:
+    for path in cache_dir().glob("inputs-v*/*/"):
         with contextlib.suppress(OSError):
             found.append(Shelf(path, size_of(path), path.stat().st_mtime))
     return sorted(found, key=lambda shelf: shelf.used)
 
 
-def hold(shelf: Path) -> filelock.BaseFileLock:
-    """Marks a shelf as used, and keeps it from removal for as long as the result lives."""
+def hold(shelf: Path, keep: bool = True) -> filelock.BaseFileLock:
+    """Marks a shelf as used, and keeps it from removal for as long as the result lives; without `keep`, no longer."""
     lock = filelock.FileLock(shelf / f".use-{uuid.uuid4().hex}.lock", thread_local=False)
     # A cache may be read-only, and some cluster file systems have no locks.
     with contextlib.suppress(OSError, NotImplementedError):
         shelf.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
         os.utime(shelf)
+    if not keep:
+        weakref.finalize(lock, shutil.rmtree, shelf, ignore_errors=True)
     return lock
 
 
 def in_use(shelf: Path) -> bool:
-    for path in shelf.glob(".use-*.lock"):
+    for path in shelf.rglob(".use-*.lock"):
         try:
             with filelock.FileLock(path, timeout=0):
                 pass
@@ -87,9 +90,6 @@ def prune(limit: float) -> list[Shelf]:
         if (not limit or sum(own.size for own in kept) > limit) and not in_use(shelf.path):
             shutil.rmtree(shelf.path, ignore_errors=True)
             kept.remove(shelf)
-            with contextlib.suppress(OSError):
-                if shelf.path.name != _OLD_FOLDER:
-                    shelf.path.parent.rmdir()
     return kept
 
 
@@ -103,15 +103,16 @@ class Memo(MutableMapping[str, np.ndarray]):
     def __getitem__(self, key: str) -> np.ndarray:
         if key not in self._arrays:
             try:
-                self._arrays[key] = np.load(self._folder / f"{key}.npy")
-            except (OSError, ValueError, EOFError):
+                with (self._folder / f"{key}.npz").open("rb") as file:  # An archive has checksums.
+                    self._arrays[key] = np.load(file)["array"]
+            except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile):
                 raise KeyError(key) from None
         return self._arrays[key]
 
     def __setitem__(self, key: str, array: np.ndarray) -> None:
         self._arrays[key] = array
-        with contextlib.suppress(OSError), replacing(self._folder / f"{key}.npy") as scratch:
-            np.save(scratch, array)
+        with contextlib.suppress(OSError), replacing(self._folder / f"{key}.npz") as scratch:
+            np.savez(scratch, array=array)
 
     def __delitem__(self, key: str) -> None:
         del self._arrays[key]

@@ -5,35 +5,42 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 from etils import epath
 
 from jsleep import results
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
+from jsleep.evaluation.read_back import read_predictions
+from jsleep.files import writing
 from jsleep.inference.dataset import Dataset
-from jsleep.inference.panels import Table
+from jsleep.inference.panels import Panel, Table
 from jsleep.inference.stack import any_process
 from jsleep.inference.system import System
 from jsleep.inference.trees import PyTree
-from jsleep.runs import behaviour, forecast, provenance
+from jsleep.runs import forecast, identity, provenance, resuming, stored
 from jsleep.runs.checkpoints import Checkpoints
 from jsleep.runs.lending import Lender
 from jsleep.runs.metrics import MetricsFiles
-from jsleep.runs.monitor import Console
+from jsleep.runs.monitor import Console, say
 from jsleep.training.cross_validation import CrossValidation, Outcome
 from jsleep.training.inspection import inspection
 from jsleep.training.services import Options
 from jsleep.training.splits import Fold
 from jsleep.workdir import (
+    RUN,
     START_AGAIN,
     WORKDIR_FORMAT,
+    check_outputs,
     clear,
     config_record,
     earlier_run,
     locked,
+    make_room,
     read_results,
     write_record,
 )
+from jsleep.written import Written
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,7 +50,8 @@ class Job:
     Attributes:
       config: a dataclass of settings with a `name`.
       fingerprint: stands for the data.
-      observed: further observations that a resumed run must share, as in `behaviour`.
+      contents: what it is a digest of, if of files: by night, the cohort's names for it and its subject, and a digest.
+      observed, bits: what a resumed run must share of the inputs and the starting model, as in `identity`.
       facts: the entries of results.json that do not depend on training.
       cohorts: if there are several, the facts of each and its `subjects`.
       caution: given the planned updates of a fold, what to say of the schedule, if anything.
@@ -58,7 +66,9 @@ class Job:
     folds: Sequence[Fold]
     options: Options
     fingerprint: str
-    observed: behaviour.Behaviour
+    contents: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)
+    observed: identity.Marks
+    bits: identity.Bits = dataclasses.field(default_factory=identity.Bits)
     facts: Mapping[str, Any]
     cohorts: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     pretrained: Mapping[str, PyTree] | None = None
@@ -78,46 +88,51 @@ class Done(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """A workdir that is this job's: the record of the run so far, if any, and whether that has finished."""
+    """A workdir that is this job's.
+
+    Attributes:
+      earlier: the run.json of the run so far, if any.
+      records: what code.json is to hold; none if the run has finished, and today's jsleep may not give it.
+    """
 
     folder: epath.Path
     earlier: dict[str, Any] | None
-    behaviour: behaviour.Behaviour
+    records: list[identity.Identity]
     is_finished: bool
     overwrite: bool
 
 
 def claim(job: Job, folder: epath.Path, overwrite: bool = False) -> Claim:
-    """Refuses a workdir that holds other data, or a system that behaved otherwise. It writes nothing."""
+    """Refuses a workdir that holds other data or other code, or a file that would be lost. It writes nothing."""
     earlier = earlier_run(folder, job.config, overwrite)
     # Asked of every process before any of them writes, so that all take the same turn.
     is_finished = not any_process(not (earlier and (folder / "results.json").exists()))[0]
     if earlier and earlier["data_fingerprint"] != job.fingerprint:
-        # A later release may simulate other nights. That keeps a run from resuming, but not from opening.
-        if is_finished and earlier["config"]["data"] == config_record(job.config)["data"] == "simulated":
-            return Claim(folder, earlier, {}, is_finished, overwrite)
-        raise InputError(f"{folder}: it holds a run on other data than is given now. {START_AGAIN}")
-    if earlier and "behaviour" not in earlier:
-        Console().say(
-            "This workdir has format 1, which keeps no record of the code, so an edit would go unnoticed."
+        # A later release may simulate other nights, or find that two nights are of one person.
+        if is_finished and resuming.is_of_another_release(folder):
+            is_simulated = earlier["config"]["data"] == config_record(job.config)["data"] == "simulated"
+            if is_simulated or resuming.has_same_files(folder, earlier, job.contents):
+                finding = "simulates other nights" if is_simulated else "takes the nights for other subjects'"
+                resuming.say_outdated(folder, finding)
+                return Claim(folder, earlier, [], is_finished, overwrite)
+        raise InputError(
+            f"{folder}: it holds a run on other data or other subjects than are given now. {START_AGAIN}"
         )
-        return Claim(folder, earlier, {}, is_finished, overwrite)
-    with Console().stage("Probing the system") as advance:
-        now = job.observed | behaviour.observe(job.system, job.dataset, job.folds, advance)
-    if earlier:
-        exact = (
-            earlier["platform"] == behaviour.platform() and earlier["config"].get("precision") != "bfloat16"
-        )
-        if changed := behaviour.changes(earlier["behaviour"], now, exact):
-            raise InputError(
-                f"{folder}: since its run began, there has been a change in {'; '.join(changed[:3])}. Its results "
-                f"would not be those of today's code. {START_AGAIN}"
-            )
-    return Claim(folder, earlier, now, is_finished, overwrite)
+    with Console().stage("Tracing the system"):
+        now = identity.of(job.config, job.system, job.dataset, job.folds, job.observed, job.bits)
+    records = identity.read(folder, earlier) if earlier else []
+    if earlier and not resuming.check_code(folder, now, records, is_finished):
+        return Claim(folder, earlier, [], is_finished, overwrite)
+    others = [record for record in records if record.machine not in ("", now.machine)]
+    # The first record of a machine stays, or else small edits could add up unnoticed.
+    first = next((record for record in records if record.machine == now.machine), now)
+    return Claim(
+        folder, earlier, [*others, dataclasses.replace(first, sources=now.sources)], is_finished, overwrite
+    )
 
 
 def carry_out(job: Job, claimed: Claim | None) -> Done:
-    """Trains, or goes on training, and writes the results. Of a finished run it only reads the checkpoints."""
+    """Trains, or goes on training, and writes the results. Of a finished run it writes only what has been deleted."""
     monitor = Console()
     validation = job.cross_validation(monitor)
     if claimed is None:
@@ -125,16 +140,18 @@ def carry_out(job: Job, claimed: Claim | None) -> Done:
     folder, earlier = claimed.folder, claimed.earlier
     if earlier:  # The groups name the checkpoints, so a resumed run keeps them whatever devices it has.
         validation.group_size = earlier["group_size"]
-    with locked(folder):
+    with writing(folder), locked(folder):
         if any_process(earlier_run(folder, job.config, claimed.overwrite) != earlier)[0]:
             raise InputError(f"{folder}: another command has just run in this workdir. Try again.")
         # An estimator has nothing to save, and may be too busy to hear a signal.
         with monitor.deferring_signals() if job.system.phases else contextlib.nullcontext():
             if not claimed.is_finished:
                 forecast.announce(validation, job.caution)
+                make_room(folder)
             if not earlier:
                 clear(folder)
-                _write_record(job, claimed, validation.group_size)
+                _write_record(job, folder, validation.group_size)
+            note_code(claimed)
             any_process(True)  # The record is in place before any checkpoint.
             if job.lender and not claimed.is_finished:
                 job.lender.lend(folder)
@@ -143,63 +160,113 @@ def carry_out(job: Job, claimed: Claim | None) -> Done:
                     lambda *names: Checkpoints(folder.joinpath("checkpoints", *names)), metrics
                 )
         done = _done(job, outcomes)
-        if not claimed.is_finished:
+        if claimed.is_finished:
+            _rebuild(job, folder, done)
+        else:
             if explanations := job.explain(validation, outcomes):
                 done.summary["explanations"] = explanations
             _write_results(job, folder, done)
     return done
 
 
+def reopen(job: Job, claimed: Claim) -> None:
+    """Rebuilds what has been deleted of a finished run, from its checkpoints where it takes them."""
+    folder = claimed.folder
+    with contextlib.suppress(OSError):  # It opens even where nothing can be written.
+        note_code(claimed)
+    lost = _lost(job, folder) if claimed.records else []
+    if any_process(bool(lost))[0]:
+        if not job.system.phases or (folder / "checkpoints").exists():
+            carry_out(job, claimed)
+            return
+        say(f"It lacks {', '.join(lost)}, which cannot be rebuilt without its checkpoints.")
+    stored.rebuild_pages(folder)
+
+
+def note_code(claimed: Claim) -> None:
+    """Keeps code.json up to date, so that later edits are noticed with these libraries too."""
+    if claimed.records and claimed.records != identity.read(claimed.folder, {}):
+        identity.write(claimed.folder, claimed.records)
+
+
 def explain_again(job: Job, claimed: Claim) -> None:
     """Gives a finished run new explanations, from its checkpoints. Its scores and its model stay as they are."""
     folder, summary = claimed.folder, read_results(claimed.folder)
     assert claimed.earlier
-    if claimed.earlier["data_fingerprint"] != job.fingerprint or not (folder / "checkpoints").exists():
+    if not claimed.records or not (folder / "checkpoints").exists():
         raise InputError(
             f"{folder}: its checkpoints or its nights are gone, so it cannot be explained again."
         )
-    validation = job.cross_validation(Console())
+    check_outputs(folder, claimed.earlier)
+    predictions, validation = read_predictions(folder, summary), job.cross_validation(Console())
     validation.group_size = claimed.earlier["group_size"]
     with locked(folder):
         outcomes = validation.run(lambda *names: Checkpoints(folder.joinpath("checkpoints", *names)))
-        tested = [outcome for outcome in outcomes if len(outcome.fold.test)]
         summary["explanations"] = job.explain(validation, outcomes)
         summary["config"]["explained_epochs"] = job.config.explained_epochs
-        panels = job.system.panels(inspection(job.system, job.dataset, tested))
-        results.write(folder, summary, Predictions.from_csv(folder / "predictions.csv"), panels)
+        panels = _panels(job, outcomes)
+        make_room(folder)
+        results.write(folder, summary, predictions, panels)
 
 
 def _done(job: Job, outcomes: list[Outcome]) -> Done:
     tested = [outcome for outcome in outcomes if len(outcome.fold.test)]
     predictions = results.predictions(job.system, job.dataset, tested)
-    summary = {**job.facts, **results.summary(job.system, job.dataset, tested, predictions, job.options.seed)}
+    summary = {**job.facts, **results.summary(job.system, job.dataset, tested, predictions)}
     summary["method"] = provenance.of_config(job.config) | {
         "keeps_best": all(phase.keep_best for phase in job.system.phases if phase.in_model),
         "versions": provenance.versions(),
     }
     if job.cohorts:
-        summary["per_cohort"] = results.per_cohort(predictions, job.cohorts, job.options.seed)
+        summary["per_cohort"] = results.per_cohort(predictions, job.cohorts)
     if caution := job.caution(tested[0].planned_updates):
         summary["notes"] = [*summary["notes"], caution]
     return Done(outcomes, predictions, results.record(job.config.name, config_record(job.config), summary))
 
 
-def _write_record(job: Job, claimed: Claim, group_size: int) -> None:
+def _write_record(job: Job, folder: epath.Path, group_size: int) -> None:
     record = {
         "format_version": WORKDIR_FORMAT,
         "system": job.config.name,
         "config": config_record(job.config),
         "group_size": group_size,
         "data_fingerprint": job.fingerprint,
-        "platform": behaviour.platform(),
-        "behaviour": claimed.behaviour,
     }
-    write_record(claimed.folder / "run.json", record)
+    write_record(folder / "run.json", record)
+
+
+def _panels(job: Job, outcomes: Sequence[Outcome]) -> Sequence[Panel]:
+    tested = [outcome for outcome in outcomes if len(outcome.fold.test)]
+    return job.system.panels(inspection(job.system, job.dataset, tested))
+
+
+def _lost(job: Job, folder: epath.Path) -> list[str]:
+    """The deleted outputs that only the trained folds can give."""
+    names = ["predictions.csv", *(name for name in Written(folder).missing() if name == "panels.json")]
+    if job.save_model:
+        names += ["model/model.json", "model/weights"]
+    return [name for name in names if not (folder / name).exists()]
+
+
+def _rebuild(job: Job, folder: epath.Path, done: Done) -> None:
+    lost, summary = _lost(job, folder), read_results(folder)
+    if any_process(bool(lost))[0]:
+        if any(done.summary[key] != summary[key] for key in ("confusion", "n_epochs")):
+            say(f"It lacks {', '.join(lost)}. Its checkpoints give other scores here, so nothing is rebuilt.")
+            return
+        if job.save_model and any_process(any(name.startswith("model/") for name in lost))[0]:
+            job.save_model(folder, done.outcomes, summary)
+        files = results.data_files(
+            done.predictions, _panels(job, done.outcomes) if "panels.json" in lost else ()
+        )
+        if jax.process_index() == 0:
+            Written(folder, RUN).write({name: files[name] for name in files if name in lost})
+        say(f"Rebuilt {', '.join(lost)}.")
+    stored.rebuild_pages(folder)
 
 
 def _write_results(job: Job, folder: epath.Path, done: Done) -> None:
-    tested = [outcome for outcome in done.outcomes if len(outcome.fold.test)]
-    panels = job.system.panels(inspection(job.system, job.dataset, tested))
+    panels = _panels(job, done.outcomes)
     tables = [panel for panel in panels if isinstance(panel, Table)]
     done.summary["tables"] = {table.title: {"columns": table.columns, "rows": table.rows} for table in tables}
     done.summary["notes"] = [*done.summary["notes"], *(table.note for table in tables if table.note)]

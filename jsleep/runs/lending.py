@@ -9,7 +9,7 @@ from etils import epath
 from jsleep.config import EXECUTION_FIELDS, Config
 from jsleep.inference.stack import any_process
 from jsleep.inference.trees import nested
-from jsleep.runs import behaviour
+from jsleep.runs import identity
 from jsleep.runs.checkpoints import Checkpoints
 from jsleep.runs.monitor import say
 from jsleep.workdir import WORKDIR_FORMAT, read_record
@@ -27,8 +27,11 @@ class Lender:
         if not self.phases or any_process(not (self.folder / "results.json").exists())[0]:
             return
         own, other = (read_record(folder / "run.json", WORKDIR_FORMAT) for folder in (self.folder, borrower))
+        now = identity.read(borrower, other)[-1]
+        then = now.nearest(identity.read(self.folder, own))
+        is_comparable = _shared_facts(own) == _shared_facts(other) and now.libraries == then.libraries
         for phase in self.phases:
-            if not _train_alike(own, other, phase):
+            if not is_comparable or then.changes_since(now.of_phase(phase)):
                 say(
                     f"The phase {phase} is not the same as in {self.folder.name}, so this run trains its own."
                 )
@@ -45,13 +48,7 @@ class Lender:
                         ours.save(nested(saved[0]), saved[1])
 
 
-def _train_alike(own: dict[str, Any], other: dict[str, Any], phase: str) -> bool:
-    def facts(record: dict[str, Any]) -> list[Any]:
-        shared = {field.name for field in dataclasses.fields(Config)} - EXECUTION_FIELDS
-        settings = {key: value for key, value in record["config"].items() if key in shared}
-        return [settings, record["data_fingerprint"], record["group_size"]]
-
-    if "behaviour" not in own or "behaviour" not in other or facts(own) != facts(other):
-        return False
-    seen = behaviour.of_phase(other["behaviour"], phase)
-    return not behaviour.changes(seen, own["behaviour"], exact=own["platform"] == other["platform"])
+def _shared_facts(record: dict[str, Any]) -> list[Any]:
+    shared = {field.name for field in dataclasses.fields(Config)} - EXECUTION_FIELDS
+    settings = {key: value for key, value in record["config"].items() if key in shared}
+    return [settings, record["data_fingerprint"], record["group_size"]]

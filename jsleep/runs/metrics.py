@@ -10,6 +10,7 @@ from typing import Any
 import jax
 from etils import epath
 
+from jsleep.errors import InputError
 from jsleep.training.services import MetricsWriter
 
 _UPLOAD_SECONDS = 30
@@ -33,8 +34,12 @@ class MetricsFiles(MetricsWriter):
             whole = content[: content.rfind(b"\n") + 1]  # A kill may have cut the last line short.
             if self._scratch or whole != content:
                 (self._folder / "metrics.jsonl").write_bytes(whole)
-            for row in map(json.loads, whole.splitlines()):
-                self._written[row["phase"], row["fold"]] = row["pass"]
+            try:
+                self._written = {
+                    (row["phase"], row["fold"]): row["pass"] for row in map(json.loads, whole.splitlines())
+                }
+            except (ValueError, LookupError, TypeError) as error:
+                raise InputError(f"{earlier}: the file is damaged. Delete it, and it is rebuilt.") from error
 
     def write(self, phase: str, fold: int, history: Sequence[Mapping[str, float | None]]) -> None:
         known = self._written.get((phase, fold), 0)

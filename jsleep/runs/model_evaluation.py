@@ -24,7 +24,8 @@ from jsleep.runs.preparation import cohort_facts, data_facts
 from jsleep.runs.study import StudyNight, choose_channels, open_study
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
 from jsleep.scoring.staging import kinds_in, staged
-from jsleep.workdir import as_path, config_record, read_results
+from jsleep.workdir import OUTPUTS, as_path, config_record
+from jsleep.written import Written
 
 _SIMULATION = ("simulated_subjects", "simulated_epochs", "simulated_varied")
 _SETTINGS = (*COHORT_FIELDS, "cohort_settings", "skip_bad", "seed", *_SIMULATION)
@@ -62,9 +63,6 @@ def evaluate_model(
     folder, settings = as_path(out), dict(settings or {})
     if (folder / "run.json").exists():
         raise InputError(f"{out}: it holds a training run. Nothing was changed. Choose another folder.")
-    found = [name for name in ("results.json", "report.html") if (folder / name).exists()]
-    if found and (found[0] != "results.json" or read_results(folder).get("folds") != []):
-        raise InputError(f"{out}: it holds {found[0]} from something else. Choose another folder.")
     if unknown := [key for key in settings if key not in _SETTINGS]:
         raise InputError(f"There is no setting {unknown[0]!r} here. {suggestion(unknown[0], _SETTINGS)}")
     trained = model if isinstance(model, Model) else load_model(model)
@@ -80,6 +78,14 @@ def evaluate_model(
     study = open_study(
         config, cohort_settings=config.cohort_settings, choose=functools.partial(_channels, trained)
     )
+
+    folds = [member["fold"] for member in trained.card["members"]]
+    evaluated = [
+        trained.card["weights_sha256"],
+        folds,
+        [[night.part.name, night.name] for night in study.nights],
+    ]
+    Written(folder, evaluated).check(OUTPUTS)
 
     notes = study.notes + [
         f"As in the model's run, {key}={as_text(value)}." for key, value in inherited.items()
@@ -117,7 +123,7 @@ def evaluate_model(
         "night_lengths": {night.name: own.length for night, own in scored.items()},
         "subjects_on_both_sides": bool(shared),
         "notes": shared + notes,
-        **results.scores(predictions, config.seed),
+        **results.scores(predictions),
         "folds": [],
         "method": provenance.of_config(trained._config)
         | {
@@ -131,12 +137,12 @@ def evaluate_model(
         cohorts = cohort_facts(list(scored))
         for name, facts in cohorts.items():
             facts["channels"] = _all_channels(own for night, own in scored.items() if night.part.name == name)
-        entries["per_cohort"] = results.per_cohort(predictions, cohorts, config.seed)
+        entries["per_cohort"] = results.per_cohort(predictions, cohorts)
     used = {key: value for key, value in config_record(config).items() if key in ("data", *_SETTINGS)}
     summary = results.record(
         trained.card["system"], used | {"weights_sha256": trained.card["weights_sha256"]}, entries
     )
-    results.write(folder, summary, predictions)
+    results.write(folder, summary, predictions, of=evaluated)
     return summary
 
 

@@ -13,7 +13,7 @@ from jsleep.errors import InputError
 from jsleep.inference.dataset import Examples
 from jsleep.inference.system import Source, Split, System
 from jsleep.inference.trees import PyTree, flattened
-from jsleep.runs import design, published
+from jsleep.runs import design, identity, published
 from jsleep.runs.explaining import explanations
 from jsleep.runs.extraction import Extracted, extract
 from jsleep.runs.job import Job
@@ -74,7 +74,7 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
         design.check_precision(config, system, examples)
     notes = [*study.notes, *notes, *_notes(config, extracted, split, plan, folds)]
     notes += published.additions_note(config)
-    pretrained, inherited, observed = None, list[str](), {"the inputs": extracted.sketch}
+    pretrained, inherited, observed = None, list[str](), {identity.INPUTS: extracted.sketch}
     tested = [night for night in extracted.nights if night.part.is_test] or extracted.nights
     if start:
         pretrained, inherited = _starting_point(config, start, system, study.source, examples)
@@ -111,7 +111,9 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
         folds=folds,
         options=design.options_of(config),
         fingerprint=extracted.fingerprint,
+        contents=extracted.contents,
         observed=observed,
+        bits=extracted.bits,
         facts=facts,
         cohorts=cohort_facts(tested) if len(study.parts) > 1 else {},
         pretrained=pretrained,

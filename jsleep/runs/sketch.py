@@ -23,18 +23,17 @@ def noise(shape: Sequence[int], salt: int = 0) -> np.ndarray:
     return np.resize(np.roll(_pattern(), 7919 * salt % _PATTERN), shape)
 
 
-def of_arrays(arrays: Sequence[Any], floor: float = 0.0) -> Sketch:
-    """Each array's norm and a projection. No scale is below the share `floor` of the largest."""
+def of_arrays(arrays: Sequence[Any]) -> Sketch:
+    """Each array's norm and a projection."""
     flat = [
         np.nan_to_num(np.asarray(array, np.float32).ravel(), posinf=1e30, neginf=-1e30) for array in arrays
     ]
-    norms = [math.sqrt(np.einsum("i,i", values, values, dtype=float)) for values in flat]
     rows = []
-    for place, (values, norm) in enumerate(zip(flat, norms, strict=True)):
-        scale = max(norm, floor * max(norms))
+    for place, values in enumerate(flat):
+        norm = math.sqrt(np.einsum("i,i", values, values, dtype=float))
         rows += [
-            [norm, scale],
-            [float(np.einsum("i,i", values, noise(values.shape, place), dtype=float)), scale],
+            [norm, norm],
+            [float(np.einsum("i,i", values, noise(values.shape, place), dtype=float)), norm],
         ]
     return _rounded(rows)
 

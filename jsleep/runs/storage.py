@@ -1,10 +1,12 @@
 """Orbax storage of arrays by name. They come back on the host, so any number of devices can take them."""
 
 import contextlib
+import hashlib
 import json
 import logging
 import os
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,12 +15,13 @@ from absl.logging import get_absl_logger
 from etils import epath
 
 from jsleep.errors import InputError
+from jsleep.files import writing
 
 
 def save_arrays(path: epath.Path, leaves: Mapping[str, Any]) -> None:
     import orbax.checkpoint as ocp
 
-    with ocp.PyTreeCheckpointer() as checkpointer:
+    with writing(path), quiet_orbax(), ocp.PyTreeCheckpointer() as checkpointer:
         checkpointer.save(path, dict(leaves), force=True)
     # Orbax notes the absolute path in this marker, but only looks for the file. A model should not carry it.
     if jax.process_index() == 0 and (marker := path / "commit_success.txt").exists():
@@ -28,7 +31,7 @@ def save_arrays(path: epath.Path, leaves: Mapping[str, Any]) -> None:
 def load_arrays(path: epath.Path) -> dict[str, np.ndarray]:
     import orbax.checkpoint as ocp
 
-    with reading(path), ocp.PyTreeCheckpointer() as checkpointer:
+    with reading(path), quiet_orbax(), ocp.PyTreeCheckpointer() as checkpointer:
         names = checkpointer.metadata(path).item_metadata.tree
         on_host = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}
         return checkpointer.restore(path, restore_args=on_host)
@@ -77,5 +80,31 @@ def reading(path: epath.Path) -> Iterator[None]:
         raise InputError(f"{path}: the stored weights are damaged or incomplete ({cause}).") from error
 
 
-# Orbax warns of things that it then handles, such as a save left unfinished by a kill.
-get_absl_logger().setLevel(logging.ERROR)
+@contextlib.contextmanager
+def quiet_orbax() -> Iterator[None]:
+    """Orbax logs what it then handles or raises, such as a save left unfinished by a kill. Other logs go on."""
+
+    def is_not_orbax(record: logging.LogRecord) -> bool:
+        return "orbax" not in Path(record.pathname).parts
+
+    # Without a handler on the root logger, absl would install one, and the user's `basicConfig` would do nothing.
+    placeholder = logging.NullHandler()
+    logging.root.addHandler(placeholder)
+    get_absl_logger().addFilter(is_not_orbax)
+    try:
+        yield
+    finally:
+        get_absl_logger().removeFilter(is_not_orbax)
+        logging.root.removeHandler(placeholder)
+
+
+def checksums(folder: epath.Path, prefix: str = "") -> dict[str, str]:
+    """The SHA-256 of each file below `folder`, by its path from there."""
+    found: dict[str, str] = {}
+    for path in sorted(folder.iterdir()) if folder.is_dir() else []:
+        if path.is_dir():
+            found |= checksums(path, f"{prefix}{path.name}/")
+        else:
+            with path.open("rb") as file:
+                found[prefix + path.name] = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+    return found

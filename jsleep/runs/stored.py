@@ -1,17 +1,21 @@
-"""The manuscript's files of a run that has already finished."""
+"""The report and the manuscript's files of a run that has already finished."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 from etils import epath
 
 from jsleep.errors import InputError
-from jsleep.evaluation import Predictions
+from jsleep.evaluation.read_back import read_predictions
 from jsleep.inference import panels
 from jsleep.report import manuscript
 from jsleep.report.training import RunReport
 from jsleep.runs import provenance, published
-from jsleep.workdir import PANELS_FORMAT, as_path, read_record, read_results
+from jsleep.workdir import PANELS_FORMAT, RUN, as_path, read_record, read_results
+from jsleep.written import Written
 
 
 def write_manuscript(
@@ -22,19 +26,42 @@ def write_manuscript(
     target = as_path(out) if out else folder / manuscript.FOLDER
     if target.exists() and not target.is_dir():
         raise InputError(f"{target}: this is a file, not a folder. Choose another --out.")
-    try:
+    with _reading(folder):
         results = _results(folder)
-        stored = folder / "panels.json"
-        own = read_record(stored, PANELS_FORMAT)["panels"] if stored.exists() else []
-        predictions = Predictions.from_csv(folder / "predictions.csv")
-        RunReport(results, predictions, [panels.from_record(record) for record in own]).write_manuscript(
-            target
-        )
+        report = _report(folder, results)
+        if out:  # The folder may hold another run's.
+            Written(target, [results.get(key) for key in ("system", "confusion", "config")]).write({})
+        report.write_manuscript(target)
+    return target
+
+
+def rebuild_pages(folder: epath.Path) -> None:
+    """Checks a finished run's predictions, and writes its report and manuscript's files if any has been deleted."""
+    if jax.process_index() != 0 or not (folder / "predictions.csv").exists():
+        return
+    files = folder / manuscript.FOLDER
+    with _reading(folder), contextlib.suppress(OSError):  # It opens even where nothing can be written.
+        report = _report(folder, _results(folder))
+        if not (folder / "report.html").exists():
+            Written(folder, RUN).write({"report.html": report.page()})
+        if not files.exists() or Written(files).missing():
+            report.write_manuscript(files)
+
+
+@contextlib.contextmanager
+def _reading(folder: epath.Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{workdir}: its results.json or panels.json is damaged ({error!r}).") from error
-    return target
+        raise InputError(f"{folder}: its results.json or panels.json is damaged ({error!r}).") from error
+
+
+def _report(folder: epath.Path, results: dict[str, Any]) -> RunReport:
+    path = folder / "panels.json"
+    records = read_record(path, PANELS_FORMAT)["panels"] if path.exists() else []
+    return RunReport(results, read_predictions(folder, results), list(map(panels.from_record, records)))
 
 
 def _results(folder: epath.Path) -> dict[str, Any]:

@@ -1,16 +1,20 @@
 """Looking at the code of a user's system, wherever it is defined: in its file, another file or a notebook."""
 
+import ast
+import contextlib
 import functools
 import hashlib
 import inspect
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jsleep import __version__
 from jsleep.config import LATER_FIELDS, Config, redeclared
+from jsleep.files import digest
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = (_PACKAGE, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")))
@@ -23,10 +27,61 @@ def is_users(file: str) -> bool:
     return not is_installed and not file.startswith("<frozen")
 
 
-def digest(function: Any) -> str:
-    """Of the user's code and constants that `function` can reach by name. Comments and line numbers do not count."""
-    parts = [_described(item) for item in _reachable([function])]
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+def is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("jsleep.")
+
+
+def package_files() -> list[Path]:
+    return sorted(_PACKAGE.rglob("*.py"))
+
+
+def files_of(config: Any, system: Any) -> list[Path]:
+    """The source files that define a system's parts, and the user's other modules in those files' folders."""
+    parts = [
+        *type(config).__mro__,
+        *(part for whole in (system, *system.phases) for part in vars(whole).values()),
+    ]
+    modules = (
+        inspect.getmodule(part.func if isinstance(part, functools.partial) else part) for part in parts
+    )
+    files = {file for module in modules if (file := _file_of(module))}
+    folders = {file.parent for file in files if is_users(str(file))}
+    loaded = filter(None, map(_file_of, list(sys.modules.values()))) if folders else ()
+    neighbours = (file for file in loaded if any(map(file.is_relative_to, folders)))
+    ours = (file for file in files if file.is_relative_to(_PACKAGE))
+    return sorted(
+        file for file in {*ours, *(file for file in neighbours if is_users(str(file)))} if file.is_file()
+    )
+
+
+def source_digests(files: Sequence[Path]) -> dict[str, str]:
+    """By name, without comments and layout. A release has files of its own, so jsleep's bear its version."""
+    found: dict[str, list[str]] = {}
+    for file in files:
+        is_in_package = file.is_relative_to(_PACKAGE)
+        name = (
+            f"jsleep {__version__}'s {file.relative_to(_PACKAGE).as_posix()}" if is_in_package else file.name
+        )
+        with contextlib.suppress(SyntaxError):  # It is being edited, and is not what runs.
+            found.setdefault(name, []).append(ast.unparse(ast.parse(file.read_bytes())))
+    return {name: digest(sorted(texts)) for name, texts in found.items()}
+
+
+def content_digest(files: Sequence[Path]) -> str:
+    return digest([hashlib.sha256(file.read_bytes()).hexdigest() for file in files])
+
+
+def are_as_run(files: Sequence[Path]) -> bool:
+    """Whether none has been saved since Python started, so that each is the code that was imported."""
+    import psutil
+
+    started = psutil.Process().create_time()
+    return all(file.exists() and file.stat().st_mtime < started for file in files)
+
+
+def _file_of(module: types.ModuleType | None) -> Path | None:
+    file = getattr(module, "__dict__", {}).get("__file__")
+    return Path(file) if isinstance(file, str) and file.endswith(".py") else None
 
 
 def names_used(config: Config) -> set[str]:
@@ -34,7 +89,7 @@ def names_used(config: Config) -> set[str]:
     classes = [kind for kind in type(config).__mro__ if kind not in (Config, object)]
     methods = [inspect.unwrap(method) for kind in classes for method in _methods(kind)]
     codes = [method.__code__ for method in methods if method.__code__.co_filename != "<string>"]
-    codes += [item for item in _reachable(methods) if isinstance(item, types.CodeType)]
+    codes += _reachable(methods)
     return {name for code in codes for name in _names(code)}
 
 
@@ -59,13 +114,11 @@ def _methods(kind: type) -> Iterator[types.FunctionType]:
             yield member
 
 
-def _reachable(roots: list[Any]) -> Iterator[Any]:
-    """Code objects and constants. Lists and dicts are passed over: they may be logs or counters."""
+def _reachable(roots: list[Any]) -> Iterator[types.CodeType]:
+    """The user's code that `roots` can reach by name. Lists and dicts are passed over: they may be logs or counters."""
     seen, waiting = {}, list(roots)
     while waiting:
         item = waiting.pop()
-        if isinstance(item, bool | int | float | str | bytes):
-            yield item
         if id(item) in seen:
             continue
         seen[id(item)] = item
@@ -107,9 +160,3 @@ def _is_users_module(module: types.ModuleType | None) -> bool:
 def _names(code: types.CodeType) -> set[str]:
     inner = (_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
     return set(code.co_names).union(*inner)
-
-
-def _described(item: Any) -> Any:
-    if isinstance(item, types.CodeType):
-        return item.co_code, item.co_names, [_described(constant) for constant in item.co_consts]
-    return sorted(map(repr, item)) if isinstance(item, frozenset) else item

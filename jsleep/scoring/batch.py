@@ -11,18 +11,18 @@ import numpy as np
 from jsleep.data.hypnograms.overrides import parse_overrides
 from jsleep.errors import InputError
 from jsleep.evaluation.metrics import HEADLINE
-from jsleep.files import csv_text, write_text
+from jsleep.files import DiskFull, csv_text
 from jsleep.scoring.inputs import find_recordings, output_names, unused
 from jsleep.scoring.lights import Moment, parse_moment
-from jsleep.scoring.outputs import bids_stem, check_formats, check_ours
+from jsleep.scoring.outputs import bids_stem, check_formats
 from jsleep.scoring.scored_night import ScoredNight
 from jsleep.scoring.staging import open_model, score
+from jsleep.written import Written
 
 if TYPE_CHECKING:
     from jsleep.model import Model
 
 AnyPath = str | os.PathLike[str]
-_FIRST_COLUMNS = ("name", "recording", "error")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +77,8 @@ def score_all(
         raise InputError("Explanations go on the night's page, so --explain needs html among the formats.")
     parse_overrides(hypnogram_options)
     lights_off, lights_on = parse_moment("lights_off", lights_off), parse_moment("lights_on", lights_on)
-    paths, empty = find_recordings([recordings] if isinstance(recordings, str | os.PathLike) else recordings)
+    given = [recordings] if isinstance(recordings, str | os.PathLike) else list(recordings)
+    paths, empty = find_recordings(given)
     names, total = output_names(paths), len(paths) + len(empty)
     if hypnogram is not None:
         if len(paths) > 1:
@@ -86,10 +87,12 @@ def score_all(
             raise InputError(f"{hypnogram} would be replaced by the model's stages. Choose another --out.")
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: this is a file, and the output needs a folder.")
-    table = None
+    summary = f"{unused('summary', {name.casefold() for name in names})}.csv"
+    # A batch may gain recordings, so it is told from another by the folders in which it looks.
+    folders = {os.path.realpath(path if os.path.isdir(path) else Path(path).parent) for path in given}
+    written = Written(out, sorted(folders), summary)
     if total > 1:
-        table = out / f"{unused('summary', {name.casefold() for name in names})}.csv"
-        check_ours(table, ",".join(_FIRST_COLUMNS))
+        written.check([summary])
     model = open_model(model, channels)
     out.mkdir(parents=True, exist_ok=True)
 
@@ -108,6 +111,8 @@ def score_all(
             )
             dataclasses.replace(scored, name=name).save(out, formats)
             return {"error": "", **_summary(scored)}
+        except DiskFull:
+            raise
         except (InputError, OSError) as error:
             return {"error": str(error)}
         except Exception as error:  # Whatever one file does, the others are still scored.
@@ -118,10 +123,11 @@ def score_all(
         outcome = {"error": empty[path]} if path in empty else attempt(path, name)
         rows.append({"name": name, "recording": str(path), **outcome})
         progress(rows[-1], len(rows), total)
-    if table:
-        header = list(dict.fromkeys(key for row in rows for key in row))
-        write_text(table, csv_text(header, ([row.get(key) for key in header] for row in rows)))
-    return Batch(rows, table)
+    if total < 2:
+        return Batch(rows, None)
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    written.write({summary: csv_text(header, ([row.get(key) for key in header] for row in rows))})
+    return Batch(rows, out / summary)
 
 
 def _is_output(file: str, name: str) -> bool:
@@ -139,6 +145,7 @@ def _summary(scored: ScoredNight) -> dict[str, Any]:
             for kind in ("minutes", "shares")
             for name, value in statistics[kind].items()
         },
+        "unknown": " ".join(statistics["unknown"]),
         "mean_confidence": round(float(np.mean(scored.confidence[staged])), 6) if staged.any() else None,
         **{key: scored.agreement[key] for key in HEADLINE if scored.agreement},
         "warnings": " ".join(scored.warnings),

@@ -1,6 +1,7 @@
 """The files of a scored night."""
 
 import collections
+import hashlib
 import json
 import re
 from collections.abc import Callable, Sequence
@@ -12,18 +13,20 @@ import jsleep
 from jsleep.data.night import EPOCH_SECONDS, faults_of
 from jsleep.data.quality.faults import FAULTS, NONE
 from jsleep.errors import InputError, suggestion
-from jsleep.files import csv_text, replacing, write_text
+from jsleep.files import csv_text
 from jsleep.scoring.expert import pair_with_expert
 from jsleep.scoring.staged_night import StagedNight
+from jsleep.written import Written
 
 FORMATS = ("csv", "html", "edf", "bids")
-STATISTICS_FORMAT = 1
+STATISTICS_FORMAT = 2
 _CSV_COLUMNS = ("onset", "duration", "stage", "confidence")
 _BIDS_COLUMNS = ("onset", "duration", "trial_type", "stage_confidence")
 # The words of the EDF+ standard texts, where it has them.
 _EDF_WORDS = {"REM": "R", "S1": "1", "S2": "2", "S3": "3", "S4": "4"}
 # EDF+ allows 61,440 bytes a record, and an epoch takes about 30.
 _EPOCHS_A_RECORD = 1_000
+_PIECES, _PIECE_BYTES = 64, 2**14
 
 
 def check_formats(formats: Sequence[str]) -> None:
@@ -37,41 +40,35 @@ def bids_stem(name: str) -> str:
     return re.sub(r"^(sub-.+)_i?eeg$", r"\1", name)
 
 
-def check_ours(path: Path, signature: str) -> None:
-    """Refuses to replace what jsleep did not write: an expert's night.csv may well lie beside night.edf."""
-    if path.exists():
-        with path.open("rb") as file:
-            if signature.encode() not in file.read(512):
-                raise InputError(
-                    f"{path} was not written by jsleep, so it is left alone. Choose another --out."
-                )
-
-
-def save(scored: StagedNight, out: Path, formats: Sequence[str]) -> list[Path]:
+def save(scored: StagedNight, out: Path, formats: Sequence[str], source: Sequence[Path]) -> list[Path]:
+    """`source` are the recording's files, if it has any."""
     check_formats(formats)
     events = f"{bids_stem(scored.name)}_events"
-    wanted = {"csv", *formats}
-    files: list[tuple[str, str, str, Callable[[StagedNight], str | bytes]]] = [
-        ("csv", f"{scored.name}.csv", ",".join(_CSV_COLUMNS) + ",p_", _stages_csv),
-        ("csv", f"{scored.name}-statistics.json", "jsleep_version", _statistics_json),
-        ("html", f"{scored.name}.html", 'content="jsleep"', _page),
-        ("edf", f"{scored.name}-stages.edf", " jsleep-score", _edf_annotations),
-        ("bids", f"{events}.tsv", "\t".join(_BIDS_COLUMNS), _bids_events),
-        ("bids", f"{events}.json", "staged by jsleep", _bids_sidecar),
+    files: list[tuple[str, str, Callable[[StagedNight], str | bytes]]] = [
+        ("csv", f"{scored.name}.csv", _stages_csv),
+        ("csv", f"{scored.name}-statistics.json", _statistics_json),
+        ("html", f"{scored.name}.html", _page),
+        ("edf", f"{scored.name}-stages.edf", _edf_annotations),
+        ("bids", f"{events}.tsv", _bids_events),
+        ("bids", f"{events}.json", _bids_sidecar),
     ]
-    # Everything is made before anything is written, so that a failure leaves no half of a night.
-    contents = {}
-    for kind, name, signature, make in files:
-        if kind in wanted:
-            check_ours(out / name, signature)
-            contents[out / name] = make(scored)
-    for path, content in contents.items():
-        if isinstance(content, str):
-            write_text(path, content)
-        else:
-            with replacing(path) as scratch:
-                scratch.write_bytes(content)
-    return list(contents)
+    contents = {name: make(scored) for kind, name, make in files if kind in {"csv", *formats}}
+    recording = [_sampled(path) for path in source] or hashlib.sha256(
+        scored.night.signals.tobytes()
+    ).hexdigest()
+    Written(out, recording, scored.name).write(contents)
+    return [out / name for name in contents]
+
+
+def _sampled(path: Path) -> str:
+    """Tells one recording's file from another's, by its size and by pieces from all along it."""
+    size = path.stat().st_size
+    found = hashlib.sha256(str(size).encode())
+    with path.open("rb") as file:
+        for start in range(0, size, max(size // _PIECES, _PIECE_BYTES)):
+            file.seek(start)
+            found.update(file.read(_PIECE_BYTES))
+    return found.hexdigest()
 
 
 def _onsets(scored: StagedNight) -> list[str]:

@@ -25,11 +25,15 @@ class ScoredNight(StagedNight):
       warnings: the doubts that arose in reading and staging.
       votes: if channels were combined, the `channel`, `weight`, `stages` and `probabilities` of each alone.
       explanations: with `explain`, what the page shows of the least certain epochs.
+      source: the recording's files, by which `save` tells it from another of the same name.
     """
+
+    source: tuple[Path, ...] = ()
 
     def save(self, out: str | os.PathLike[str], formats: Sequence[str] = ("csv", "html")) -> list[Path]:
         """Writes the night into the folder `out`, and returns the files.
 
-        `formats` may hold `csv`, `html`, `edf` and `bids`. The CSV and the statistics are always written.
+        `formats` may hold `csv`, `html`, `edf` and `bids`. The CSV and the statistics are always written. A file
+        is replaced only if jsleep wrote it, for this recording, and nobody has edited it.
         """
-        return outputs.save(self, Path(out), formats)
+        return outputs.save(self, Path(out), formats, self.source)

@@ -93,6 +93,8 @@ class CrossValidation:
                     variables, progress = loop.run(examples, start, store, metrics or MetricsWriter(), title)
                 for outcome, own, record in zip(group, unstacked(variables), progress.folds, strict=True):
                     outcome.variables[name], outcome.records[name] = own, record
+                    if metrics:  # Any passes that its files have lost.
+                        metrics.write(name, outcome.fold.number, record.passes())
                     outcome.seconds += progress.seconds / len(group)
                     outcome.planned_updates = outcome.planned_updates or progress.planned_updates
                 self._test(loop, loop.stack.put(variables), group)

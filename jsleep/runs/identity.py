@@ -1,0 +1,288 @@
+"""What a run's code does. A workdir keeps it in code.json, so that edited code never gets an old result.
+
+Training is identified by digests of its traced programs, which any edit to a network, loss or optimiser changes,
+wherever it lies and whichever step it would show on. The functions that run on the host are identified by what they
+give for the first fold. Not all of that can be compared everywhere, so a record has three parts:
+
+- `anywhere`: the labels, folds, layers, settings and a sketch of the inputs.
+- `same_libraries`: the traced programs and the host's functions. Another JAX traces the same code otherwise, and
+  the source files then stand in for them.
+- `same_machine`: every bit of the inputs and of the programs' constants.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import importlib.metadata
+import os
+import platform
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from etils import epath
+
+from jsleep import __version__, runtime
+from jsleep.errors import InputError
+from jsleep.files import digest
+from jsleep.inference import forward
+from jsleep.inference.dataset import Dataset, Examples
+from jsleep.inference.system import Phase, System, most_probable
+from jsleep.inference.trees import PyTree, flattened
+from jsleep.models.layers import narrow_cpu
+from jsleep.runs import sketch, user_code
+from jsleep.training import capacity, steps
+from jsleep.training.cross_validation import training_examples
+from jsleep.training.splits import Fold
+from jsleep.workdir import CODE_FORMAT, read_record, write_record
+
+# By name, a digest or a sketch.
+Marks = dict[str, Any]
+INPUTS, LABELS, FOLDS = "the inputs", "the stages or classes", "the folds"
+_LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy", "scikit-learn")
+_SETTINGS = ("epochs", "targets", "keep_best", "patience", "averaging", "calibrate")
+# How far a sketch may move by rounding, as a share: on one machine, and between two.
+_CLOSE, _LOOSE = 1e-4, 2e-2
+_SAMPLE = 256
+
+
+class Bits(NamedTuple):
+    """A digest of every bit of the inputs, and one of the machines that computed them."""
+
+    digest: str = ""
+    made_on: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """The code, as one machine with one set of libraries saw it."""
+
+    anywhere: Marks
+    libraries: dict[str, Any] = dataclasses.field(default_factory=dict)
+    same_libraries: Marks = dataclasses.field(default_factory=dict)
+    machine: str = ""
+    same_machine: Marks = dataclasses.field(default_factory=dict)
+    sources: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def changes_since(self, then: "Identity") -> list[str]:
+        """The names of the marks that can be compared, and differ."""
+        pairs, is_here = [(then.anywhere, self.anywhere)], then.machine == self.machine
+        if then.libraries == self.libraries:
+            pairs.append((then.same_libraries, self.same_libraries))
+        if is_here:
+            pairs.append((then.same_machine, self.same_machine))
+
+        def same(a: Any, b: Any) -> bool:
+            are_sketches = isinstance(a, list) and isinstance(b, list)
+            return sketch.same(a, b, _CLOSE if is_here else _LOOSE) if are_sketches else a == b
+
+        changed = (name for old, new in pairs for name in old if not same(old[name], new.get(name)))
+        return list(dict.fromkeys(changed))
+
+    def edits_since(self, then: "Identity") -> list[str]:
+        """The source files that differ, where the programs cannot be compared."""
+        both = then.sources.keys() & self.sources.keys() if then.libraries != self.libraries else ()
+        return sorted(name for name in both if then.sources[name] != self.sources[name])
+
+    def nearest(self, records: Sequence["Identity"]) -> "Identity":
+        """The record with which the most can be compared; of equal ones, the latest."""
+        return max(
+            reversed(records), key=lambda r: (r.machine == self.machine, r.libraries == self.libraries)
+        )
+
+    def of_phase(self, phase: str) -> "Identity":
+        """With only the marks that bear on the training of one phase."""
+
+        def kept(marks: Marks) -> Marks:
+            shared = (INPUTS, LABELS, FOLDS, "the starting model")
+            return {name: marks[name] for name in marks if name in shared or name.endswith(f" of {phase}")}
+
+        parts: Any = {
+            part: kept(getattr(self, part)) for part in ("anywhere", "same_libraries", "same_machine")
+        }
+        return dataclasses.replace(self, **parts)
+
+
+def read(workdir: epath.Path, run: Mapping[str, Any]) -> list[Identity]:
+    """The records of the run in `workdir`, whose run.json is `run`."""
+    if (path := workdir / "code.json").exists():
+        try:
+            if records := [Identity(**record) for record in read_record(path, CODE_FORMAT)["records"]]:
+                return records
+        except (LookupError, TypeError):
+            pass
+        raise InputError(f"{path}: the file is damaged. Delete it to go on without a check of the code.")
+    # Format 1 kept no marks. Format 2 kept these among the numbers of a probe, which nothing computes now.
+    kept = f"{INPUTS}|{LABELS}|{FOLDS}|the starting model|the phases|the (layers|settings|use of statistics) of .*"
+    return [
+        Identity({name: mark for name, mark in run.get("behaviour", {}).items() if re.fullmatch(kept, name)})
+    ]
+
+
+def write(workdir: epath.Path, records: Sequence[Identity]) -> None:
+    content = {"format_version": CODE_FORMAT, "records": list(map(dataclasses.asdict, records))}
+    write_record(workdir / "code.json", content)
+
+
+@functools.cache
+def libraries() -> dict[str, Any]:
+    """All that decides, besides the code itself, how a program is traced."""
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"jsleep": __version__, **versions, "device": jax.default_backend(), "narrow_cpu": narrow_cpu()}
+
+
+def machine() -> str:
+    """A digest of all that decides how this process rounds."""
+    simd = np.show_config("dicts").get("SIMD Extensions")
+    threads = {key: value for key, value in os.environ.items() if key.endswith("_NUM_THREADS")}
+    devices = jax.local_devices()[0].device_kind, runtime.cpu_count(), threads, os.environ.get("XLA_FLAGS")
+    return digest([libraries(), simd, platform.machine(), platform.libc_ver(), devices])
+
+
+def of(
+    config: Any, system: System, dataset: Dataset, folds: Sequence[Fold], observed: Marks, bits: Bits
+) -> Identity:
+    """`observed` are further marks that hold anywhere."""
+    examples = training_examples(dataset, folds[0])
+    now = Identity(
+        anywhere=observed
+        | {
+            LABELS: _digest(system.classes, dataset.labels, dataset.usable, system.whole_nights),
+            FOLDS: _digest(*(side for fold in folds for side in (fold.train, fold.validation, fold.test))),
+            "the phases": ", ".join(
+                p.name if p.in_model else f"{p.name} (pre-training)" for p in system.phases
+            ),
+        },
+        libraries=libraries(),
+        machine=digest([machine(), bits.made_on]),
+        # An accelerator need not give the same bits twice.
+        same_machine={INPUTS: bits.digest} if jax.default_backend() == "cpu" else {},
+        sources=user_code.source_digests(user_code.files_of(config, system)),
+    )
+    finished: dict[str, PyTree] = {}
+    outputs: dict[str, np.ndarray] = {}
+    for phase in system.phases:
+        state = capacity.abstract_state(phase, examples)
+        shape = forward.batch_shape(phase, dataset.inputs.shape[1:])
+        now.anywhere.update(_of(phase, _plain_marks(phase, state.variables)))
+        for name, text in _of(phase, dict(_programs(phase, state, shape))).items():
+            now.same_machine[name] = digest(text)
+            now.same_libraries[name] = digest(
+                re.sub(r'dense<"0x\w+">', "", text)
+            )  # Less its large constants.
+        n_classes = forward.output_shapes(phase, state.variables, shape)[0].shape[-1]
+        odds = np.exp(sketch.noise((len(examples.rows), n_classes), len(outputs)))
+        variables, probabilities = _filled(state.variables, len(finished)), odds / odds.sum(1, keepdims=True)
+        marks = {"batches": _batches(phase, dataset, folds)}
+        marks |= _host_marks(phase, examples, variables, probabilities, finished, outputs)
+        now.same_libraries.update(_of(phase, marks))
+        finished[phase.name], outputs[phase.name] = variables, probabilities
+    if system.estimator:
+        tested = dataset.inputs.take(folds[0].test, axis=0)
+        now.same_libraries["the estimator"] = sketch.of_arrays([system.estimator(examples, tested)])
+    else:
+        decided = system.decide(
+            {phase.name: outputs[phase.name] for phase in system.phases if phase.in_model}
+        )
+        now.same_libraries["the decision"] = sketch.of_arrays(decided)
+        if system.decide is most_probable and decided[1].shape[1] != len(system.classes):
+            raise InputError(
+                f"The network gives {decided[1].shape[1]} values an epoch, but there are {len(system.classes)} "
+                f"classes ({', '.join(system.classes)})."
+            )
+    return now
+
+
+def _of(phase: Phase, marks: Marks) -> Marks:
+    return {f"the {name} of {phase.name}": mark for name, mark in marks.items()}
+
+
+def _plain_marks(phase: Phase, variables: PyTree) -> Marks:
+    return {
+        "layers": _digest({name: leaf.shape for name, leaf in flattened(variables).items()}),
+        "settings": ", ".join(f"{name}={getattr(phase, name)}" for name in _SETTINGS),
+        "use of statistics": f"{phase.mean_statistics}, {phase.adaptation_rounds if phase.adapt else 0}",
+    }
+
+
+def _programs(phase: Phase, state: steps.State, shape: tuple[int, ...]) -> Iterator[tuple[str, str]]:
+    """The text of each program that the loop compiles, for one fold."""
+
+    def text(function: Callable[..., PyTree], *arguments: PyTree) -> str:
+        with jax.default_matmul_precision("highest"):
+            return jax.jit(lambda *given: function(*given)).lower(*arguments).as_text()
+
+    def start(key: jax.Array, fitted: PyTree) -> steps.State:
+        return steps.initial_state(phase, key, forward.fresh_variables(phase, key, fitted, shape), shape)
+
+    table, chunk = jax.eval_shape(lambda: capacity.blank_feed(shape))
+    predict = functools.partial(forward.predict_steps, phase, None)
+    yield "initial weights", text(start, state.key, state.variables.get(forward.FITTED, {}))
+    yield "network's output", text(predict, table, state.variables, state.carry, chunk)
+    yield "training step", text(functools.partial(steps.train_steps, phase), table, state, chunk)
+
+
+def _batches(phase: Phase, dataset: Dataset, folds: Sequence[Fold]) -> str:
+    """A pass of every fold, and the prediction of every night."""
+    plans = [phase.batches.prediction(dataset.by_night(np.flatnonzero(dataset.usable)))]
+    marks = [_digest(plans[0].rows, plans[0].resets, getattr(phase.batches, "geometric", False))]
+    is_costly = hasattr(phase.batches, "prepare")  # As SMOTE's search is, so a sample has to do.
+    for fold in folds[:1] if is_costly else folds:
+        train = _as_phase(phase, training_examples(dataset, fold))
+        if is_costly:
+            few = slice(None, None, len(train.rows) // _SAMPLE + 1)
+            train = Examples(
+                dataset.of_rows(train.rows[few]), np.arange(len(train.rows[few])), train.labels[few]
+            )
+        if len(train.rows):
+            plan = phase.batches.training(train)(np.random.default_rng(0))
+            marks.append(_digest(plan.rows, plan.resets, plan.partners))
+    return digest(marks)
+
+
+def _host_marks(
+    phase: Phase,
+    examples: Examples,
+    variables: PyTree,
+    probabilities: np.ndarray,
+    finished: Mapping[str, PyTree],
+    outputs: Mapping[str, np.ndarray],
+) -> Marks:
+    """What the functions outside the programs make of a fold, with noise for weights and probabilities."""
+    results: dict[str, PyTree] = dict.fromkeys(
+        ("fitted values", "choice of epochs", "inheritance", "adaptation")
+    )
+    if phase.fit:
+        results["fitted values"] = dict(phase.fit(_as_phase(phase, examples)))
+    if phase.select:
+        results["choice of epochs"] = phase.select(examples.labels, outputs)
+    if phase.inherit:
+        results["inheritance"] = phase.inherit(variables, finished)
+    if phase.adapt:
+        night = slice(len(examples.nights()[0]))
+        results["adaptation"] = phase.adapt(variables, examples.inputs(night), probabilities[night])
+    return {name: sketch.of_arrays(jax.tree.leaves(result)) for name, result in results.items()}
+
+
+def _as_phase(phase: Phase, examples: Examples) -> Examples:
+    labels = phase.classes_of(examples.labels)
+    return Examples(examples.dataset, examples.rows[labels >= 0], labels[labels >= 0])
+
+
+def _filled(shapes: PyTree, salt: int) -> PyTree:
+    """With positive noise, as some leaves are variances."""
+    leaves, structure = jax.tree.flatten(shapes)
+    noise = [abs(sketch.noise(leaf.shape, 1000 * salt + place)) for place, leaf in enumerate(leaves)]
+    return structure.unflatten(np.asarray(a, leaf.dtype) for a, leaf in zip(noise, leaves, strict=True))
+
+
+def _digest(*values: Any) -> str:
+    """Of plain values and arrays of whole numbers."""
+    found = hashlib.sha256()
+    for value in values:
+        is_array = isinstance(value, np.ndarray)
+        found.update(repr(value.shape if is_array else value).encode())
+        found.update(value.astype(np.int64).tobytes() if is_array else b"")
+    return found.hexdigest()[:16]
