@@ -39,7 +39,6 @@ import optax
 
 import jsleep
 
-# Unlike a constant, what a dict holds is beyond any digest of the code.
 GAIN = {"all": 1.0}
 
 

@@ -80,7 +80,8 @@ def test_a_workdir_of_format_1_goes_on_without_the_manifests_folds_that_it_never
     config = tiny(systems.default_config("frft_bilstm"), data=str(tmp_path), classifier="knn")
     expected = run(override(config, {"split": "random"}), tmp_path / "run")
     record = json.loads((tmp_path / "run" / "run.json").read_text())
-    del record["behaviour"], record["platform"], record["config"]["split"]
+    del record["config"]["split"]
+    (tmp_path / "run" / "code.json").unlink()
     (tmp_path / "run" / "run.json").write_text(json.dumps(record | {"format_version": 1}))
     assert len(prepare(config, record | {"format_version": 1}).folds) == 3
     assert run(config, tmp_path / "run") == expected

@@ -35,8 +35,10 @@ from jsleep.workdir import (
     clear,
     config_record,
     earlier_run,
+    lists_its_files,
     locked,
     make_room,
+    read_record,
     read_results,
     write_record,
 )
@@ -245,6 +247,8 @@ def _lost(job: Job, folder: epath.Path) -> list[str]:
     names = ["predictions.csv", *(name for name in Written(folder).missing() if name == "panels.json")]
     if job.save_model:
         names += ["model/model.json", "model/weights"]
+    if job.system.phases and lists_its_files(read_record(folder / "run.json", WORKDIR_FORMAT)):
+        names.append("metrics.jsonl")
     return [name for name in names if not (folder / name).exists()]
 
 

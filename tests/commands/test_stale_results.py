@@ -1,5 +1,6 @@
 """Edited code never gets an old result, from the cache or from a workdir."""
 
+import gc
 import json
 import os
 import shutil
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 import jsleep
-from jsleep.runs import behaviour, input_cache
+from jsleep.runs import identity, input_cache, user_code
+from jsleep.runs.preparation import prepare
 from jsleep.workdir import read_results
 from tests.own_system import write_system
 from tests.tiny import write_tables
@@ -32,11 +34,9 @@ def contents(folder):
 @pytest.mark.parametrize(
     "old, new",
     [('GAIN["all"] * night', "0 * night"), ('{"all": 1.0}', '{"all": 0.0}')],
-    ids=["in the code", "in a value that no digest sees"],
+    ids=["in the code", "in a value"],
 )
-def test_an_input_function_that_is_edited_in_a_second_file_refills_the_cache(
-    main, finished, tmp_path, old, new
-):
+def test_an_input_function_that_is_edited_in_a_second_file_is_run_again(main, finished, tmp_path, old, new):
     write_system(tmp_path / "code", old, new)
     assert main(*FLAGS, "--workdir=zeros")[0] is None
     assert read_results("zeros")["kappa"] < 0.1
@@ -45,27 +45,43 @@ def test_an_input_function_that_is_edited_in_a_second_file_refills_the_cache(
     assert read_results("again")["kappa"] == read_results(finished)["kappa"]
 
 
-def test_an_edit_that_leaves_the_first_night_alone_is_noticed_too(main, finished, tmp_path):
-    write_system(tmp_path / "code", 'GAIN["all"] * night', "(len(night.stages) == 30) * night")
-    main(*FLAGS, "--workdir=zeros")
-    assert read_results("zeros")["kappa"] < 0.3
+@pytest.mark.parametrize("opts_in", [False, True])
+def test_an_edit_outside_the_source_shows_unless_the_system_takes_the_cache(tmp_path, monkeypatch, opts_in):
+    """The edit leaves the first night alone."""
+    monkeypatch.setattr(user_code, "are_as_run", lambda files: True)
+    monkeypatch.setenv("JSLEEP_CACHE", str(tmp_path / "cache"))
+    phases = "phases=(phase,)"
+    config = jsleep.load_experiment(
+        write_system(tmp_path / "code", phases, f"{phases}, cache_inputs={opts_in}")
+    )
+    config = jsleep.override(config, {"folds": 2, "data": str(write_tables(tmp_path / "tables"))})
+    before = prepare(config).dataset.inputs
+    monkeypatch.setattr("parts.inputs", lambda night: (len(night.stages) == 30) * night.features)
+    after = prepare(config).dataset.inputs
+    assert before[30:].all() and (np.array_equal(before, after) if opts_in else not after[30:].any())
+    gc.collect()
+    assert len(input_cache.shelves()) == opts_in
 
 
 @pytest.mark.parametrize(
     "old, new, named",
     [
         ('{"all": 1.0}', '{"all": 1.01}', "the inputs"),
+        ("* night.features", "* night.features + 1e-6 * (len(night.stages) == 21)", "the inputs"),
         ("nn.relu", "nn.gelu", "network's output"),
         ("Dense(16)", "Dense(17)", "layers"),
-        ("Dropout(0.1", "Dropout(0.2", "loss"),
+        ("Dropout(0.1", "Dropout(0.2", "training step"),
         ("nn.initializers.zeros", "nn.initializers.lecun_normal()", "initial weights"),
-        ("zeros)(x)", "zeros)(jax.lax.stop_gradient(x))", "gradients"),
-        ("cross_entropy(logits,", "cross_entropy(logits / 1.1,", "loss"),
-        ("weight_decay=1e-4", "weight_decay=2e-4", "optimiser"),
-        ("{5000: 0.1}", "{6000: 0.1}", "optimiser"),
-        ("weight_decay=1e-4", "weight_decay=1e-4, b2=0.9", "optimiser"),
+        ("zeros)(x)", "zeros)(jax.lax.stop_gradient(x))", "training step"),
+        ("zeros)(x)", "zeros)(x if train else x.clip(max=1e9))", "network's output"),
+        ("cross_entropy(logits,", "cross_entropy(logits / 1.00001,", "training step"),
+        ("labels, mask)\n\n", "labels, mask) * (1 + (mask.sum() == 3))\n\n", "training step"),
+        ("weight_decay=1e-4", "weight_decay=2e-4", "training step"),
+        ("{5000: 0.1}", "{5001: 0.1}", "training step"),
         ("Shuffled(16)", "Shuffled(16, balanced=True)", "batches"),
-        ("loss=parts.loss,", "loss=parts.loss, augment=lambda key, x: -x,", "loss"),
+        ("loss=parts.loss,", "loss=parts.loss, augment=lambda key, x: -x,", "training step"),
+        ("loss=parts.loss,", "loss=parts.loss, select=lambda labels, _: labels > 0,", "choice of epochs"),
+        ("phases=(phase,)", "phases=(phase,), decide=lambda p: (p['net'].argmin(-1), p['net'])", "decision"),
     ],
 )
 def test_an_edited_system_is_refused_in_its_old_workdir(main, finished, tmp_path, old, new, named):
@@ -76,16 +92,54 @@ def test_an_edited_system_is_refused_in_its_old_workdir(main, finished, tmp_path
     assert contents(finished) == before
 
 
-def test_an_edit_that_changes_only_rounding_is_the_same_system(main, finished, tmp_path):
-    write_system(tmp_path / "code", "nn.Dense(16)(x)", "nn.Dense(16)(x * 3.1 / 3.1)")
-    assert "already finished" in main(*FLAGS, f"--workdir={finished}")[1]
+def test_an_edit_that_changes_no_program_is_the_same_system(main, finished, tmp_path):
+    write_system(tmp_path / "code", "def loss(", "def unused():\n    pass\n\n\ndef loss(")
+    assert "already finished" in main(*FLAGS, f"--workdir={shutil.copytree(finished, 'work')}")[1]
 
 
-def test_another_machine_may_round_further(main, finished, tmp_path, monkeypatch):
+def test_another_machine_may_round_otherwise_but_runs_the_same_programs(
+    main, finished, tmp_path, monkeypatch
+):
+    flags = *FLAGS, f"--workdir={shutil.copytree(finished, 'work')}"
+    monkeypatch.setattr(identity, "machine", lambda: "another")
+    write_system(tmp_path / "code", "{5000: 0.1}", "{5001: 0.1}")
+    assert "training step" in main(*flags)[0]
+    write_system(tmp_path / "code", '{"all": 1.0}', '{"all": 1.1}')
+    assert "the inputs" in main(*flags)[0]
     write_system(tmp_path / "code", '{"all": 1.0}', '{"all": 1.001}')
-    assert "the inputs" in main(*FLAGS, f"--workdir={finished}")[0]
-    monkeypatch.setattr(behaviour, "platform", lambda: "another")
-    assert "already finished" in main(*FLAGS, f"--workdir={finished}")[1]
+    assert "already finished" in main(*flags)[1]
+
+
+@pytest.mark.parametrize("is_finished", [True, False])
+def test_a_new_jax_locks_nobody_out_and_edits_are_still_noticed(main, finished, tmp_path, is_finished):
+    work = shutil.copytree(finished, tmp_path / "work")
+    code = json.loads((work / "code.json").read_text())
+    for record in code["records"]:
+        record["libraries"]["jax"], record["machine"] = "0.1.0", "another"
+        record["same_libraries"] = dict.fromkeys(record["same_libraries"], "traced otherwise")
+    (work / "code.json").write_text(json.dumps(code))
+    if not is_finished:
+        (work / "results.json").unlink()
+    write_system(tmp_path / "code", "nn.relu", "nn.gelu")
+    assert "a change in parts.py" in main(*FLAGS, "--workdir=work")[0]
+    write_system(tmp_path / "code", "def loss(", "# A comment.\ndef loss(")
+    assert main(*FLAGS, "--workdir=work")[0] is None
+    assert read_results(work)["confusion"] == read_results(finished)["confusion"]
+    write_system(tmp_path / "code", "nn.relu", "nn.gelu")
+    assert "network's output" in main(*FLAGS, "--workdir=work")[0]
+
+
+def test_a_finished_run_opens_when_its_data_is_gone_but_not_for_other_data(main, tmp_path):
+    write_system(tmp_path / "code")
+    main(*FLAGS, "--workdir=work")
+    write_tables(tmp_path / "tables", seed=1)
+    assert "other data" in main(*FLAGS, "--workdir=work")[0]
+    shutil.rmtree(tmp_path / "tables")
+    message, output = main(*FLAGS, "--workdir=work")
+    assert (
+        message is None and "cannot be checked" in output and f"{read_results('work')['kappa']:.3f}" in output
+    )
+    assert "nowhere" in main(*FLAGS, "--workdir=work", "--data=nowhere")[0]
 
 
 def test_a_sweeps_table_never_mixes_runs_of_old_and_new_code(main, tmp_path):
@@ -133,7 +187,7 @@ def test_a_run_that_failed_before_its_first_checkpoint_does_not_claim_the_workdi
 
 def test_the_cache_drops_what_was_used_longest_ago_but_nothing_in_use(command, tmp_path, monkeypatch):
     monkeypatch.setenv("JSLEEP_CACHE", str(tmp_path / "cache"))
-    shelves = [input_cache.folder_for("recipe") / name for name in "abcd"]
+    shelves = [input_cache.folder_for(name) for name in "abcd"]
     for shelf in shelves:
         shelf.mkdir(parents=True)
         np.save(shelf / "night.npy", np.zeros(2**20, np.uint8))
@@ -147,6 +201,6 @@ def test_the_cache_drops_what_was_used_longest_ago_but_nothing_in_use(command, t
     monkeypatch.setenv("JSLEEP_CACHE_GB", "0.0005")
     write_system(tmp_path / "code")
     command("jsleep.main", *FLAGS, "--dry_run")
-    assert len(input_cache.shelves()) == 1 and not shelves[0].exists()
+    assert not shelves[0].exists()
     monkeypatch.setenv("JSLEEP_CACHE_GB", "lots")
     assert "JSLEEP_CACHE_GB must be a number" in command("jsleep.cache")[0]

@@ -21,7 +21,7 @@ from jsleep.inference.stack import Stack
 from jsleep.inference.system import Source
 from jsleep.model import load_model
 from jsleep.run import run
-from jsleep.runs import behaviour, checkpoints, storage
+from jsleep.runs import checkpoints, identity, storage
 from jsleep.runs.extraction import extract
 from jsleep.runs.study import open_study
 from jsleep.simulator import SimulatedCohort, write_cohort
@@ -69,9 +69,9 @@ def trained(request, nights, tmp_path_factory):
 
 
 @pytest.fixture
-def unprobed(monkeypatch):
-    """The probe takes a fifth of a tiny run, and only serves a resume."""
-    monkeypatch.setattr(behaviour, "observe", lambda *_: {})
+def untraced(monkeypatch):
+    """Tracing the system for its record only serves a resume."""
+    monkeypatch.setattr(identity, "of", lambda *_: identity.Identity({}))
 
 
 def test_every_file_of_the_package_is_a_listed_system():
@@ -116,7 +116,7 @@ def test_the_parameter_count_is_that_of_the_stored_weights(trained):
     assert trained.results["n_parameters"] == stored > 0
 
 
-@pytest.mark.usefixtures("unprobed")
+@pytest.mark.usefixtures("untraced")
 def test_a_fold_in_the_stack_equals_that_fold_alone(trained, tmp_path):
     run(dataclasses.replace(trained.config, folds_in_memory=3, folds_at_once=3), tmp_path)
     alone, stacked = read_predictions(trained.workdir), read_predictions(tmp_path)
@@ -129,7 +129,7 @@ def test_a_fold_in_the_stack_equals_that_fold_alone(trained, tmp_path):
         assert np.mean(np.isclose(a, b, rtol=1e-4, atol=1e-5)) > 0.97
 
 
-@pytest.mark.usefixtures("unprobed")
+@pytest.mark.usefixtures("untraced")
 def test_a_test_subjects_signals_and_labels_leave_its_folds_weights_unchanged(trained, nights, tmp_path):
     changed = shutil.copytree(nights, tmp_path / "changed")
     others = sorted(write_nights(tmp_path / "others", seed=1, lengths=[61]).iterdir())
@@ -144,13 +144,13 @@ def test_a_test_subjects_signals_and_labels_leave_its_folds_weights_unchanged(tr
             np.testing.assert_equal(weights(tmp_path / "run", fold), weights(trained.workdir, fold))
 
 
-@pytest.mark.usefixtures("unprobed")
+@pytest.mark.usefixtures("untraced")
 def test_streamed_inputs_give_the_same_predictions_as_resident_ones(trained, tmp_path):
     run(dataclasses.replace(trained.config, memory_gb=1e-9), tmp_path)
     assert (tmp_path / "predictions.csv").read_text() == (trained.workdir / "predictions.csv").read_text()
 
 
-@pytest.mark.usefixtures("unprobed")
+@pytest.mark.usefixtures("untraced")
 def test_fixed_sides_validate_and_keep_the_best_pass(trained, tmp_path):
     (tmp_path / "split.csv").write_text("subject,fold\nsim000,test\nsim001,validation\nsim002,train\n")
     results = run(dataclasses.replace(trained.config, split=tmp_path / "split.csv"), tmp_path / "run")

@@ -1,5 +1,6 @@
 import dataclasses
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,16 +11,15 @@ from jsleep.inference.dataset import MappedInputs
 from jsleep.inference.system import System
 from jsleep.runs.extraction import extract
 from jsleep.runs.study import open_study
+from jsleep.runs.user_code import are_as_run
 from jsleep.simulator import SimulatedCohort, write_cohort
 from tests.tiny import write_tables
 
 
 @pytest.fixture
 def read(tmp_path, monkeypatch):
-    """Extracts a folder. `read.computed` lists the nights whose inputs were computed.
-
-    With a full cache that is one, which checks it.
-    """
+    """Extracts a folder. `read.computed` lists the nights whose inputs were computed."""
+    monkeypatch.setattr("jsleep.runs.user_code.are_as_run", lambda files: True)
     monkeypatch.setenv("JSLEEP_CACHE", str(tmp_path / "cache"))
 
     def read(folder, scale=1, channels=(), **settings):
@@ -40,20 +40,57 @@ def test_the_cache_is_keyed_by_content_and_settings(read, tmp_path):
     first = read(folder)
     assert len(read.computed) == 5
     moved = read(shutil.copytree(folder, tmp_path / "moved"))
-    assert len(read.computed) == 1 and moved.fingerprint == first.fingerprint
+    assert len(read.computed) == 0 and moved.fingerprint == first.fingerprint
     np.testing.assert_array_equal(read(folder, scale=2).dataset.inputs, 2 * first.dataset.inputs)
     write_tables(folder, lengths=[30], seed=1)
-    assert read(folder).fingerprint != first.fingerprint and len(read.computed) == 1 + 1
+    assert read(folder).fingerprint != first.fingerprint and len(read.computed) == 1
 
 
-def test_a_damaged_cache_entry_is_made_again(read, tmp_path):
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda content: content[:200],
+        lambda content: content[:128].ljust(len(content), b"\0"),
+        lambda content: content[:250] + bytes([content[250] ^ 1]) + content[251:],
+    ],
+    ids=["cut", "zeros", "one bit"],
+)
+def test_a_damaged_cache_entry_is_made_again(read, tmp_path, damage):
     folder = write_tables(tmp_path / "tables")
-    expected = read(folder).dataset.inputs
+    expected = read(folder).dataset
     for pattern, place in [("*.npy", 0), ("*.npz", 1)]:
         path = sorted((tmp_path / "cache").rglob(pattern))[place]
-        path.write_bytes(path.read_bytes()[:200])
-    np.testing.assert_array_equal(read(folder).dataset.inputs, expected)
-    assert len(read.computed) == 2 + 1
+        path.write_bytes(damage(path.read_bytes()))
+    found = read(folder).dataset
+    np.testing.assert_array_equal(found.inputs, expected.inputs)
+    np.testing.assert_array_equal(found.labels, expected.labels)
+    assert len(read.computed) == 2
+
+
+def test_a_night_that_is_saved_during_a_run_does_not_poison_the_cache(read, tmp_path):
+    folder = write_tables(tmp_path / "tables")
+    config = Config(data=str(folder), skip_bad=True)
+    study = open_study(config)
+    cohort, load = study.parts[0].cohort, study.parts[0].cohort.load
+    cohort.load = lambda *arguments: (write_tables(folder, seed=1), load(*arguments))[1]
+    with pytest.raises(InputError, match="changed while"):
+        extract(config, System(inputs=lambda night: night.features, input_settings={"scale": 1}), study)
+    inputs = read(write_tables(folder)).dataset.inputs
+    np.testing.assert_array_equal(inputs[:30], np.load(folder / "night0.npz")["features"])
+
+
+def test_source_that_was_saved_since_python_started_is_not_trusted_with_the_cache(
+    read, tmp_path, monkeypatch
+):
+    (saved := tmp_path / "saved.py").write_text("")
+    assert not are_as_run([saved]) and are_as_run([Path(np.__file__)])
+    folder, answers = write_tables(tmp_path / "tables"), iter([True])
+    monkeypatch.setattr("jsleep.runs.user_code.are_as_run", lambda files: next(answers, False))
+    for _ in range(2):  # Saved during the first run, and so before the second.
+        read(folder)
+    monkeypatch.setattr("jsleep.runs.user_code.are_as_run", lambda files: True)
+    read(folder)
+    assert len(read.computed) == 5
 
 
 def test_each_process_starts_on_its_own_share_of_the_nights(read, tmp_path, monkeypatch):
@@ -61,7 +98,7 @@ def test_each_process_starts_on_its_own_share_of_the_nights(read, tmp_path, monk
     monkeypatch.setattr("jax.process_index", lambda: 1)
     monkeypatch.setattr("jsleep.runs.cached_inputs.cpu_count", lambda: 1)
     dataset = read(write_tables(tmp_path / "tables", lengths=[10, 11, 12, 13])).dataset
-    assert [len(night.stages) for night in read.computed] == [10, 11, 13, 12]  # The first names the shelf.
+    assert [len(night.stages) for night in read.computed] == [11, 13, 10, 12]
     assert np.bincount(dataset.night).tolist() == [10, 11, 12, 13]
 
 
@@ -100,7 +137,7 @@ def test_gaps_are_masked_and_warnings_outlive_the_cache(read, real_data, tmp_pat
         shutil.copy(real_data / "forms" / "recordings" / f"{recording}.edf", tmp_path / f"{name}.edf")
     (tmp_path / "a.txt").write_text("N2\n" * 12)
     (tmp_path / "b.txt").write_text("W\n" * 10)
-    for computed in (2, 1):
+    for computed in (2, 0):
         with pytest.warns(UserWarning) as caught:
             dataset = read(tmp_path, channels=("C4-M1",)).dataset
         assert any("unit" in str(warning.message) for warning in caught) and len(read.computed) == computed
