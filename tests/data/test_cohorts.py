@@ -223,7 +223,6 @@ MANIFEST = "recording,hypnogram,subject\nraw/один.edf,first scoring.txt,12\n
     "content",
     [
         MANIFEST.encode(),
-        MANIFEST.encode("cp1251"),
         MANIFEST.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         MANIFEST.replace(",", " ; ").replace("/", "\\").replace("12", "12,0", 1).encode("utf-8-sig"),
         f"Our cohort, 2021\n\n{MANIFEST}\n,,\n".replace(
@@ -238,6 +237,16 @@ def test_a_manifest_however_it_was_saved(tmp_path, content):
     for cohort in (data.open_cohort(tmp_path / "manifest.csv"), data.open_cohort(tmp_path)):
         assert (subjects(cohort), cohort.problems) == ({"один": "12", "два": "12"}, ())
         assert stages(cohort) == [STAGES, OTHER]
+
+
+def test_a_manifest_in_a_legacy_code_page_is_read_rightly_or_asks_for_utf_8(tmp_path):
+    write_night(tmp_path, "raw/один.edf", "first scoring.txt")
+    write_night(tmp_path, "raw/два.edf", "second.txt", OTHER)
+    (tmp_path / "manifest.csv").write_bytes(MANIFEST.encode("cp1251"))
+    try:
+        assert subjects(data.open_cohort(tmp_path)) == {"один": "12", "два": "12"}
+    except InputError as error:
+        assert "save the manifest as UTF-8" in str(error)
 
 
 def test_a_manifest_as_a_workbook_with_bad_rows(tmp_path):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jsleep.data.cohorts.subjects import Clues, key
 from jsleep.data.night import UNSCORED, FeatureTable, Night
 
 
@@ -18,11 +19,23 @@ class Entry:
       name: unique within the cohort.
       subject: the person, whose nights all stay on one side of a split.
       fold: the label in a manifest's `fold` column, if it has one.
+      clues: what tells whose night it is in other cohorts too. By default that is the name of `subject`.
     """
 
     name: str
     subject: str
     fold: str = ""
+    clues: Clues | None = dataclasses.field(default=None, compare=False, repr=False)
+
+
+def clues_of(entry: Entry) -> Clues:
+    return entry.clues or Clues(frozenset({key(entry.subject)}))
+
+
+def unidentified(entries: Sequence[Entry]) -> int:
+    """How many nights are each taken for another person, because nothing says whose they are."""
+    known = {entry.subject for entry in entries if clues_of(entry).names}
+    return sum(entry.subject not in known for entry in entries)
 
 
 class Cohort(abc.ABC):
@@ -66,3 +79,7 @@ class Cohort(abc.ABC):
     def prepare(self, stages: Int[np.ndarray, " epochs"]) -> Bool[np.ndarray, " epochs"]:
         """The epochs that the set's usual preparation keeps."""
         return stages != UNSCORED
+
+    def prepare_night(self, entry: Entry, stages: Int[np.ndarray, " epochs"]) -> Bool[np.ndarray, " epochs"]:
+        """As `prepare`, for the `stages` of one `entry`: a cohort may mix the nights of several sets."""
+        return self.prepare(stages)

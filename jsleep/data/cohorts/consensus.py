@@ -26,11 +26,13 @@ def soft_agreements(scorings: Scorings) -> list[Fraction]:
     They are fractions, so that rounding never decides between equals.
     """
     found = []
-    for scorer, own in enumerate(scorings):
+    for scorer, stages in enumerate(scorings):
         others = np.delete(scorings, scorer, axis=0)
-        for_own, most = (others == own).sum(0), _votes(others).max(0)
-        sums = np.bincount(most, for_own).tolist()
-        found.append(sum(Fraction(int(total), n) for n, total in enumerate(sums) if n) / Fraction(len(own)))
+        for_it, most = (others == stages).sum(0), _votes(others).max(0)
+        sums = np.bincount(most, for_it).tolist()
+        found.append(
+            sum(Fraction(int(total), n) for n, total in enumerate(sums) if n) / Fraction(len(stages))
+        )
     return found
 
 

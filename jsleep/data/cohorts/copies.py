@@ -1,7 +1,7 @@
 """Recognising a copy of a night by its samples.
 
-Each epoch gives a mark: a number that survives another header, gain, format or cut, and from which no signal can
-be made. Two nights that share several marks are one.
+Every few seconds, or each row, gives a mark: a number that survives another header, gain, format or cut, and from
+which no signal can be made. Two nights that share several marks are one.
 """
 
 import collections
@@ -16,7 +16,7 @@ from jsleep.data.night import FeatureTable, Night
 
 Marks = UInt64[np.ndarray, " marks"]
 
-_BITS = 48
+_BITS, _APART_SECONDS = 48, 5
 _RATIOS, _MOST_COLUMNS = 12, 64
 _LEAST_SHARED, _LEAST_SHARE = 3, 0.05
 # Only so many of the nights that hold a mark are paired, which keeps the search linear.
@@ -27,13 +27,13 @@ def marks_of(night: Night | FeatureTable) -> Marks:
     if isinstance(night, FeatureTable):
         return marks_of_array(night.features)
     signals = np.asarray(night.signals)
-    found = [_of_signal(signals[first : first + 64]) for first in range(0, len(signals), 64)]
-    return _or_whole(np.concatenate(found), signals) if found else np.empty(0, np.uint64)
+    found = [_of_signal(signals[:, channel].ravel(), night.fs) for channel in range(signals.shape[1])]
+    return _or_whole(np.concatenate(found), signals)
 
 
 def marks_of_array(inputs: Shaped[np.ndarray, "epochs ..."]) -> Marks:
     """From the ratios of successive rows' differences, which no column's scale or offset changes."""
-    rows = inputs.reshape(len(inputs), -1)
+    rows = np.reshape(inputs, (len(inputs), -1))
     columns = rows[:, :: 1 + rows.shape[1] // _MOST_COLUMNS].astype(np.float32).astype(float)
     length = -(-_RATIOS // columns.shape[1])
     # Counts and flags repeat by chance.
@@ -69,16 +69,24 @@ def pairs(nights: Sequence[Marks]) -> Iterator[tuple[int, int]]:
             yield one, other
 
 
-def _of_signal(epochs: Float[np.ndarray, "epochs channels samples"]) -> Marks:
-    """A bit for each pair of neighbouring stretches of an epoch: whether the first varies more."""
-    width = epochs.shape[-1] // (2 * _BITS)
-    if width < 2:
-        return np.empty(0, np.uint64)
+def _of_signal(samples: Float[np.ndarray, " samples"], fs: int) -> Marks:
+    """Around each steepest slope, a bit for each pair of tenths of a second: whether the first varies more.
+
+    The signal itself says where those slopes are, so it does not matter where the recording starts.
+    """
+    tenth = max(2, fs // 10)
+    half, seconds = _BITS * tenth, (len(samples) - 2) // fs
     with np.errstate(invalid="ignore", over="ignore"):
-        spread = epochs[..., : 2 * _BITS * width].reshape(-1, _BITS, 2, width).var(axis=-1)
-        # Flat, missing and periodic signal is alike in everyone.
+        slopes = np.abs(samples[2:] - samples[:-2])[: seconds * fs].reshape(seconds, fs)
+        steepest = np.pad(slopes.max(axis=1), _APART_SECONDS)
+        nearby = np.lib.stride_tricks.sliding_window_view(steepest, 2 * _APART_SECONDS + 1)
+        peaks = np.flatnonzero(nearby.argmax(axis=1) == _APART_SECONDS)
+        centres = peaks * fs + slopes[peaks].argmax(axis=1)
+        centres = centres[(centres >= half) & (centres + half <= len(samples))]
+        spread = samples[centres[:, None] + np.arange(-half, half)].reshape(-1, _BITS, 2, tenth).var(axis=-1)
+        # Flat signal, a gap and hum are alike in everyone.
         differ = np.abs(spread[..., 0] - spread[..., 1]) > 0.1 * spread.sum(axis=-1)
-    bits = (spread[..., 0] > spread[..., 1])[differ.mean(axis=1) > 0.2].astype(np.uint64)
+    bits = (spread[..., 0] > spread[..., 1])[differ.mean(axis=1) > 0.5].astype(np.uint64)
     return _mixed((bits << np.arange(_BITS, dtype=np.uint64)).sum(axis=1))
 
 

@@ -39,24 +39,24 @@ class _BusyError(_BadFileError):
 
 def fetch(name: str, nights: Collection[str]) -> Listing:
     """Lists some nights of a named set, after downloading those files that the cache lacks or has wrong."""
-    own = public.SETS[name]
-    url = f"{(os.environ.get('JSLEEP_MIRROR') or PHYSIONET).rstrip('/')}/{own.folder}"
+    named = public.SETS[name]
+    url = f"{(os.environ.get('JSLEEP_MIRROR') or PHYSIONET).rstrip('/')}/{named.folder}"
     if not url.startswith(("http://", "https://")):
         raise InputError(
             "JSLEEP_MIRROR must start with http:// or https://. For a local copy, use --data=FOLDER."
         )
-    folder, shown = cache_dir() / "downloads" / own.folder, re.sub(r"(?<=//)[^/]*@", "", url)
+    folder, shown = cache_dir() / "downloads" / named.folder, re.sub(r"(?<=//)[^/]*@", "", url)
     nights = sorted(nights, key=natural_order)
 
     def lists_all(index: Path) -> bool:
-        return len(_files_in(index, own, nights)) == 2 * len(nights)
+        return len(_files_in(index, named, nights)) == 2 * len(nights)
 
     missing = [_INDEX, *(f"{night}*" for night in nights)]
     try:
         if not lists_all(folder / _INDEX):
             fault = f"its {_INDEX} does not list these nights"
             _download(f"{url}/{_INDEX}", folder / _INDEX, lists_all, limits.MAX_TEXT_BYTES, fault=fault)
-        files = _files_in(folder / _INDEX, own, nights)
+        files = _files_in(folder / _INDEX, named, nights)
         sums = dict(files.values())
         missing = [file for file in sums if not _has_sum(folder / file, sums[file])]
         failures = _download_all(name, url, folder, missing, sums)
@@ -70,7 +70,7 @@ def fetch(name: str, nights: Collection[str]) -> Listing:
         ) from error
     if _DAMAGED in failures.values():
         (folder / _INDEX).unlink(missing_ok=True)  # The fault may be in the checksum itself.
-    listing = Listing(own.layout)
+    listing = Listing(named.layout, root=folder)
     for night in nights:
         recording, hypnogram = (files[night, is_hypnogram][0] for is_hypnogram in (False, True))
         listing.problems += [
@@ -85,14 +85,14 @@ def fetch(name: str, nights: Collection[str]) -> Listing:
 
 
 def _files_in(
-    index: Path, own: public.PublicSet, nights: Collection[str]
+    index: Path, named: public.PublicSet, nights: Collection[str]
 ) -> dict[tuple[str, bool], tuple[str, str]]:
     """The name and checksum of each night's two files. A name that could lead out of the cache does not match."""
     lines = _INDEX_LINE.findall(index.read_text("utf-8-sig", "replace")) if index.is_file() else []
     return {
         role: (file, digest)
         for digest, file in sorted(lines, key=lambda line: line[1])
-        if (role := own.file_of(PurePosixPath(file).name)) and role[0] in nights
+        if (role := named.file_of(PurePosixPath(file).name)) and role[0] in nights
     }
 
 

@@ -9,70 +9,75 @@ from pathlib import Path
 import numpy as np
 
 from jsleep.data import limits
-from jsleep.data.cohorts.cohort import Cohort, Entry
-from jsleep.data.cohorts.recorded import digest
+from jsleep.data.cohorts.cohort import Entry
+from jsleep.data.cohorts.listing import Listing, Pair, Problem, distinct_names
+from jsleep.data.cohorts.recorded import ListedCohort, digest
+from jsleep.data.cohorts.subjects import unified
 from jsleep.data.hypnograms.hypnogram import checked_stages
 from jsleep.data.night import FeatureTable
 from jsleep.errors import InputError
 
+LAYOUT = "feature tables"
 
-class TableCohort(Cohort):
-    layout = "feature tables"
 
-    def __init__(self, name: str, files: dict[str, Path]) -> None:
-        self.name, self._files = name, files
-        listed, problems = {}, []
-        for night, path in files.items():
-            try:
-                listed[night] = _describe(path, night)
-            except InputError as error:
-                problems.append(str(error))
-        usual = collections.Counter(names for _, names in listed.values()).most_common(1)
-        self.feature_names = usual[0][0] if usual else ()
-        entries = []
-        for night, (subject, names) in listed.items():
-            if names == self.feature_names:
-                entries.append(Entry(night, subject))
-            else:
-                problems.append(
-                    f"{files[night]}: its {len(names)} features differ in number, name or order "
-                    f"from the {len(self.feature_names)} of the other tables."
-                )
-        self.entries, self.problems = tuple(entries), tuple(problems)
+def list_tables(root: Path, paths: Sequence[Path]) -> tuple[Listing, tuple[str, ...]]:
+    """The tables' rows, and the names of their columns."""
+    listing, described = Listing(LAYOUT, root=root), {}
+    names = distinct_names({path: path.stem for path in paths}, root)
+    for path in paths:
+        try:
+            described[path] = _describe(path)
+        except InputError as error:
+            listing.problems.append(Problem(names[path], str(error)))
+    usual = collections.Counter(columns for _, columns in described.values()).most_common(1)
+    features = usual[0][0] if usual else ()
+    lists_subjects = any(subject is not None for subject, _ in described.values())
+    for path, (subject, columns) in described.items():
+        if columns != features:
+            fault = f"its {len(columns)} features differ in number, name or order from the others' {len(features)}."
+        elif lists_subjects and not subject:
+            fault = "it names no subject. Give every table a `subject`, or none."
+        else:
+            listing.pairs.append(Pair(names[path], subject or "", path, path))
+            continue
+        listing.problems.append(Problem(names[path], f"{path}: {fault}"))
+    return listing, features
 
+
+class TableCohort(ListedCohort):
     def choose_channels(self, preferred: Sequence[Sequence[str]]) -> tuple[str, ...]:
         return ()
 
     def load(self, entry: Entry, channels: Sequence[str] = (), fs: int = 0) -> FeatureTable:
-        path = self._files[entry.name]
+        path = self.pairs[entry.name].recording
         _, arrays = _read(path, ("features", "stages"))
-        features, stages = arrays["features"], checked_stages(path, arrays["stages"])
-        if features.dtype.kind not in "fiub" or len(features) != len(stages) or not len(stages):
+        stored, stages = arrays["features"], checked_stages(path, arrays["stages"])
+        if stored.dtype.kind not in "fiub" or len(stored) != len(stages) or not len(stages):
             raise InputError(
                 f"{path}: `features` must be numbers, one row for each of the {len(stages)} stages, "
-                f"not {features.dtype} of shape {features.shape}."
+                f"not {stored.dtype} of shape {stored.shape}."
             )
-        too_large = np.abs(features.astype(float)) > np.finfo(np.float32).max
-        if too_large.any():
-            row, column = np.argwhere(too_large)[0]
+        with np.errstate(over="ignore"):
+            features = stored.astype(np.float32, copy=False)
+        # These reductions pass over NaN, and need no second array.
+        if np.isinf([np.fmin.reduce(features, None), np.fmax.reduce(features, None)]).any():
+            row, column = np.argwhere(np.isinf(features))[0]
             raise InputError(
-                f"{path}: features[{row}, {column}] is {features[row, column]}, beyond the range of float32. "
+                f"{path}: features[{row}, {column}] is {stored[row, column]}, beyond the range of float32. "
                 "Use NaN for a missing value."
             )
-        return FeatureTable(
-            features=features.astype(np.float32), stages=stages, names=self.feature_names or ()
-        )
+        return FeatureTable(features=features, stages=stages, names=self.feature_names or ())
 
     def fingerprint(self, entry: Entry) -> str:
-        return digest([self._files[entry.name]])
+        return digest([self.pairs[entry.name].recording])
 
 
-def _describe(path: Path, night: str) -> tuple[str, tuple[str, ...]]:
-    """The subject and the columns' names."""
+def _describe(path: Path) -> tuple[str | None, tuple[str, ...]]:
+    """The subject, or None if it has no such array, and the columns' names."""
     shape, arrays = _read(path, ("subject", "names"))
     if len(shape) != 2 or not shape[1]:
         raise InputError(f"{path}: `features` must have the shape [epochs, features], not {shape}.")
-    subjects = set(_texts(arrays.get("subject", np.array(night))))
+    subjects = set(unified(np.unique(arrays["subject"]).tolist())) if "subject" in arrays else {None}
     if len(subjects) != 1:
         raise InputError(
             f"{path}: `subject` must name one subject, not {len(subjects)}. Save one table a night."

@@ -8,40 +8,48 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jsleep.data import tables
-from jsleep.data.cohorts import pairing, public, sleep_edf
+from jsleep.data.cohorts import pairing, public, scored_files, sleep_edf
+from jsleep.data.cohorts.file_names import file_key, names_a_hypnogram, short_name
+from jsleep.data.cohorts.headings import Headings
 from jsleep.data.cohorts.listing import Files, Listing, Pair, Problem, Reading, distinct_names
 from jsleep.data.cohorts.pairing import Candidate
+from jsleep.data.cohorts.subjects import name_in
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.recordings import recording_files
 from jsleep.data.recordings.edf_header import is_sound
 from jsleep.data.recordings.recording_files import ending, stem
 from jsleep.errors import InputError
 
-ISRUC, MASS, BIDS = "ISRUC-Sleep", "MASS", "BIDS"
+ISRUC, MASS, BIDS, NCH = "ISRUC-Sleep", "MASS", "BIDS", "NCH Sleep DataBank"
+_MASS_NIGHT, _NCH_NIGHT = re.compile(r"01-0[1-5]-\d{4}"), re.compile(r"[1-9]\d{0,4}_[1-9]\d{0,4}")
+_PARTICIPANTS = Headings({"label": "participantid", "pid": "pid"}, ("label", "pid"))
 _ISRUC_CODES = "0:W,1:N1,2:N2,3:N3,5:REM"
 
 
 def list_folder(root: Path, files: Files, scorer: int | str, user: Reading) -> Listing:
-    """Pairs the recordings below `root` with their hypnograms, and names their subjects."""
+    """Pairs the recordings below `root` with their hypnograms. It names the subjects that the layout knows."""
     files = _without_copies(_without_extras(files))
     found = pairing.candidates(files)
-    claimed = {candidate.path for own in found.values() for candidate in own}
+    claimed = {candidate.path for candidates in found.values() for candidate in candidates}
     known = {path: layout for path in found if (layout := _public_layout(path, found[path]))}
-    listing = Listing(_layout(found, known), left_out=files.left_out)
+    listing = Listing(_layout(found, known), left_out=files.left_out, root=root)
     found |= {path: _one_copy(layout, found[path]) for path, layout in known.items()}
     if listing.layout == BIDS:
         found, claimed = _bids_candidates(files, found, listing), set(files.others)
     if listing.layout == ISRUC:
         # Each scoring comes twice. The workbooks were edited by hand, and some have typing errors.
-        for recording, own in found.items():
-            as_text = {c.scorer for c in own if c.path.suffix.casefold() == ".txt"}
+        for recording, candidates in found.items():
+            as_text = {c.scorer for c in candidates if c.path.suffix.casefold() == ".txt"}
             found[recording] = [
-                c for c in own if c.scorer not in as_text or c.path.suffix.casefold() == ".txt"
+                c for c in candidates if c.scorer not in as_text or c.path.suffix.casefold() == ".txt"
             ]
-    identities = _identities(root, list(found), listing.layout)
+    names, subjects, scope = _names_and_subjects(root, list(found), listing.layout)
+    subjects |= {path: names[path] for path in known if path in names and not public.subject_of(path)}
     first_of: dict[object, Path] = {}
-    for recording, own in found.items():
-        name, subject = identities[recording]
+    for recording, candidates in found.items():
+        ours = [c.path for c in candidates if scored_files.is_ours(c.path)]
+        listing.left_out += [f"{path}: jsleep wrote it, so it is not the expert's." for path in ours]
+        candidates = [c for c in candidates if c.path not in ours]
         try:
             # One night in two files could end up on both sides of a split.
             for key in (_night(recording, listing.layout, recording in known), os.path.realpath(recording)):
@@ -49,16 +57,18 @@ def list_folder(root: Path, files: Files, scorer: int | str, user: Reading) -> L
                     raise InputError(
                         f"{recording}: it seems to be the same night as {first_of[key]}. Keep one."
                     )
-            scorings = {} if isinstance(scorer, int) else pairing.every_scoring(recording, own, user)
-            hypnogram, within = (
-                pairing.pick(recording, own, scorer, user)
-                if isinstance(scorer, int)
-                else (next(iter(scorings.values())), 1)
-            )
-            codes = _ISRUC_CODES if listing.layout == ISRUC else ""
-            listing.pairs.append(Pair(name, subject, recording, hypnogram, within, codes, scorings=scorings))
+            if isinstance(scorer, int):
+                scorings, (hypnogram, within) = {}, pairing.pick(recording, candidates, scorer, user)
+            else:
+                scorings = pairing.every_scoring(recording, candidates, user)
+                hypnogram, within = next(iter(scorings.values())), 1
         except InputError as error:
-            listing.problems.append(Problem(name, str(error)))
+            aside = " What jsleep wrote of it is not taken for an expert's." if ours else ""
+            listing.problems.append(Problem(names[recording], f"{error}{aside}"))
+            continue
+        codes = _ISRUC_CODES if listing.layout == ISRUC else ""
+        row = names[recording], subjects.get(recording, ""), recording, hypnogram, within, codes
+        listing.pairs.append(Pair(*row, scope=scope, scorings=scorings))
     _report_strays([path for path in files.others if path not in claimed], set(known.values()), user, listing)
     return listing
 
@@ -66,7 +76,7 @@ def list_folder(root: Path, files: Files, scorer: int | str, user: Reading) -> L
 def _night(recording: Path, layout: str, is_public: bool) -> tuple[object, ...]:
     """What two files of one night have in common. A public cohort's names hold across folders."""
     is_public = is_public or (layout == sleep_edf.LAYOUT and bool(sleep_edf.night_of(recording.name)))
-    return (None if is_public else recording.parent, pairing.night_key(recording))
+    return (None if is_public else recording.parent, file_key(recording))
 
 
 def _without_extras(files: Files) -> Files:
@@ -95,7 +105,7 @@ def _without_copies(files: Files) -> Files:
 
     nights = collections.defaultdict(list)
     for path in files.recordings:
-        nights[path.parent, pairing.night_key(path)].append(path)
+        nights[path.parent, file_key(path)].append(path)
     copies: dict[Path, str] = {}
     for paths in (paths for paths in nights.values() if len(paths) > 1):
         best = min(paths, key=rank)
@@ -109,14 +119,14 @@ def _without_copies(files: Files) -> Files:
 def _public_layout(recording: Path, found: list[Candidate]) -> public.Layout | None:
     """The cohort whose names both a recording and one of its hypnograms have."""
     layout = public.layout_of(recording)
-    own = [c.path for c in found if layout and public.tail(layout, c.path) in layout.hypnograms]
+    named = [c.path for c in found if layout and public.tail(layout, c.path) in layout.hypnograms]
     # Anyone may call a night n1.
-    if own and layout == public.CAP and re.fullmatch(r"[nN]\d+", stem(recording)):
+    if named and layout == public.CAP and re.fullmatch(r"[nN]\d+", stem(recording)):
         try:
-            return layout if "remlogic" in tables.read_text(own[0])[:200].casefold() else None
+            return layout if "remlogic" in tables.read_text(named[0])[:200].casefold() else None
         except (InputError, OSError):
             return None
-    return layout if own else None
+    return layout if named else None
 
 
 def _one_copy(layout: public.Layout, found: list[Candidate]) -> list[Candidate]:
@@ -133,7 +143,10 @@ def _layout(found: dict[Path, list[Candidate]], known: dict[Path, public.Layout]
     tests: dict[str, Callable[[Path], object]] = {
         sleep_edf.LAYOUT: lambda path: sleep_edf.night_of(path.name),
         BIDS: lambda path: re.fullmatch(r"sub-[^_]+(_[a-z]+-[^_]+)*_(eeg|ieeg|psg)", stem(path)),
-        MASS: lambda path: re.match(r"01-0[1-5]-\d{4}", stem(path)),
+        MASS: lambda path: _MASS_NIGHT.match(stem(path)),
+        NCH: lambda path: (
+            _NCH_NIGHT.fullmatch(stem(path)) and any(c.path.suffix == ".tsv" for c in found[path])
+        ),
         ISRUC: lambda path: (
             stem(path).isdigit()
             and (path.parent.name == stem(path) or ending(path).startswith(".rec"))
@@ -145,35 +158,39 @@ def _layout(found: dict[Path, list[Candidate]], known: dict[Path, public.Layout]
     )
 
 
-def _identities(root: Path, recordings: list[Path], layout: str) -> dict[Path, tuple[str, str]]:
-    """The name and the subject of each night."""
-    short = {path: pairing.short_name(path) for path in recordings}
-    subjects = {path: subject for path in recordings if (subject := public.subject_of(path))}
-    if layout == sleep_edf.LAYOUT:
-        nights = {path: night for path in recordings if (night := sleep_edf.night_of(path.name))}
-        names = distinct_names(short, root) | nights
-        return {path: (names[path], subjects.get(path, names[path])) for path in recordings}
+def _names_and_subjects(
+    root: Path, recordings: list[Path], layout: str
+) -> tuple[dict[Path, str], dict[Path, str], str]:
+    """The name of each night, the subjects that only the layout knows, and the scope of those."""
+    short, subjects, scope = {path: short_name(path) for path in recordings}, {}, ""
     if layout == BIDS:
-        people = _bids_people(root)
+        people, scope = _bids_people(root), _bids_name(root)
+        labels = {path: stem(path).split("_")[0] for path in recordings}
         subjects = {
-            path: people.get(label, label)
-            for path in recordings
-            if (label := stem(path).split("_")[0]).startswith("sub-")
+            path: people.get(label, label) for path, label in labels.items() if label.startswith("sub-")
         }
-    if layout == ISRUC:
-        sessions = collections.defaultdict(set)
+    elif layout == NCH:
+        subjects = {
+            path: f"nch-{stem(path).split('_')[0]}" for path in recordings if _NCH_NIGHT.fullmatch(stem(path))
+        }
+    elif layout == MASS:
+        subjects = {path: name for path, name in short.items() if _MASS_NIGHT.match(name)}
+    elif layout == ISRUC:
+        sessions, scope = collections.defaultdict(set), f"{root.resolve()}/"
         for path in recordings:
             sessions[path.parent.parent].add(stem(path))
         for path in recordings:
             parts = path.parent.relative_to(root).parts
             parts = parts if parts[-1:] == (stem(path),) else (*parts, stem(path))
-            short[path] = "-".join(parts)
             # Subgroup II has two sessions of each subject: 7/1/1.rec and 7/2/2.rec.
             is_session = len(parts) > 1 and re.search(r"^\d+$|subject\W?\d+$", parts[-2], re.IGNORECASE)
+            short[path] = subjects[path] = "-".join(parts)
             if is_session and sessions[path.parent.parent] <= {"1", "2"}:
                 subjects[path] = "-".join(parts[:-1])
     names = distinct_names(short, root)
-    return {path: (names[path], subjects.get(path, names[path])) for path in recordings}
+    if layout == sleep_edf.LAYOUT:
+        names |= {path: night for path in recordings if (night := sleep_edf.night_of(path.name))}
+    return names, subjects, scope
 
 
 def _entities(path: Path) -> dict[str, str]:
@@ -188,33 +205,46 @@ def _bids_candidates(
     files: Files, by_name: dict[Path, list[Candidate]], listing: Listing
 ) -> dict[Path, list[Candidate]]:
     """A recording's own events, and those of its session that belong to no recording, such as acq-scoring."""
-    owned = {candidate.path for own in by_name.values() for candidate in own}
-    loose = collections.defaultdict(list)
+
+    def device(path: Path) -> str:
+        return _entities(path).get("acq", "").casefold()
+
+    owned = {candidate.path for candidates in by_name.values() for candidate in candidates}
+    loose, devices = collections.defaultdict(list), collections.defaultdict(dict)
     for path in files.others:
-        if path not in owned and pairing.names_a_hypnogram(path):
+        if path not in owned and names_a_hypnogram(path):
             loose[_entities(path).get("sub")].append(path)
-    with_psg = {_night_entities(p): p for p in by_name if _entities(p).get("acq", "").casefold() == "psg"}
+    for path in by_name:
+        devices[_night_entities(path)][device(path)] = path
     found = {}
-    for recording, own in by_name.items():
+    for recording, candidates in by_name.items():
         night = _night_entities(recording)
-        if with_psg.get(night, recording) != recording:
-            listing.left_out.append(f"{recording}: another device's record of {with_psg[night].name}.")
+        if (psg := devices[night].get("psg", recording)) != recording:
+            listing.left_out.append(f"{recording}: another device's record of {psg.name}.")
             continue
-        shared = [Candidate(p) for p in loose[_entities(recording).get("sub")] if _night_entities(p) <= night]
-        found[recording] = own + shared
+        shared = [path for path in loose[_entities(recording).get("sub")] if _night_entities(path) <= night]
+        # acq-earGridScoring is the scoring of acq-earGrid.
+        named = [path for path in shared if device(recording) and device(path).startswith(device(recording))]
+        others = tuple(filter(None, devices[night]))
+        named = named or [path for path in shared if not device(path).startswith(others)]
+        found[recording] = candidates + [Candidate(path) for path in named]
     return found
 
 
 def _bids_people(root: Path) -> dict[str, str]:
     """Some data sets give a person a new label for each night, and join them in a `pid` column."""
     path = root / "participants.tsv"
-    rows = [line.split("\t") for line in tables.read_text(path).split("\n")] if path.is_file() else []
-    if not rows or "pid" not in rows[0]:
+    if not (path.is_file() and (header := _PARTICIPANTS.header(table := _PARTICIPANTS.table(path)))):
         return {}
-    column = rows[0].index("pid")
-    return {
-        row[0]: f"pid-{row[column]}" for row in rows[1:] if row[column:] and row[column] not in ("", "n/a")
-    }
+    labels = {row.cell(header[1]["label"]): name_in(row.cell(header[1]["pid"])) for row in table.rows}
+    return {label: f"pid-{person}" for label, person in labels.items() if person}
+
+
+def _bids_name(root: Path) -> str:
+    """Every data set has its own sub-01."""
+    path = root / "dataset_description.json"
+    found = re.search(r'"Name"\s*:\s*"([^"]+)', tables.read_text(path)) if path.is_file() else None
+    return f"{found[1]}/" if found else ""
 
 
 def _report_strays(
@@ -222,17 +252,21 @@ def _report_strays(
 ) -> None:
     """Hypnograms without a recording. A public cohort's are known by name, among its many other tables."""
     is_public = any(layout.name == listing.layout for layout in layouts)
+    shapes = {re.sub(r"\d+", "0", pair.hypnogram.name) for pair in listing.pairs}
     for path in unclaimed:
         tails = [tail for layout in layouts if (tail := public.tail(layout, path)) in layout.hypnograms]
-        if tails or (not is_public and _is_hypnogram(path, user)):
+        is_alike = re.sub(r"\d+", "0", path.name) in shapes
+        if tails or (
+            not is_public and _is_hypnogram(path, user, is_alike) and not scored_files.is_ours(path)
+        ):
             night = path.name[: -len(tails[0])] if tails else sleep_edf.night_of(path.name) or path.stem
             listing.problems.append(
                 Problem(night, f"{path}: this hypnogram has no recording of the same name.")
             )
 
 
-def _is_hypnogram(path: Path, user: Reading) -> bool:
+def _is_hypnogram(path: Path, user: Reading, is_alike: bool) -> bool:
     outcome = pairing.read_quietly(path, user)
     # A short list of numbers or a table of participants can pass for a hypnogram, but is not named as one.
-    is_named = pairing.names_a_hypnogram(path) and pairing.night_key(path)
+    is_named = is_alike or (names_a_hypnogram(path) and file_key(path))
     return bool(outcome and is_named) or (isinstance(outcome, Hypnogram) and len(set(outcome.stages)) > 2)

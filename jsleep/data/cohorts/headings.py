@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -12,9 +11,6 @@ from jsleep.errors import InputError
 
 SUBJECT = r"(subject|participant|patient|person)s?(id|code|number|name)?"
 FOLD = r"(cv|test)?folds?(id|no|number|index|label)?"
-# A file does not say which it is in, so the one in which its names are found is taken.
-CODE_PAGES = (None, "cp1250", "cp1251", "cp932", "gbk", "cp949", "big5", "mac-roman", "cp850")
-_NO_NAME = ("nan", "n/a", "na", "none", "null", "-", "?")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,8 +20,10 @@ class Headings:
     patterns: Mapping[str, str]
     required: tuple[str, ...]
 
-    def sheet(self, path: Path) -> Table:
-        """The workbook's first sheet that has the header."""
+    def table(self, path: Path) -> Table:
+        """A text file's table, or the first sheet of a workbook that has the header."""
+        if not workbooks.is_workbook(path):
+            return self.split(path, tables.read_text(path))
         sheets = workbooks.read_workbook(path)
         return next((sheet for sheet in sheets if self.header(sheet)), sheets[0])
 
@@ -44,7 +42,7 @@ class Headings:
             names = f"{', '.join(self.required[:-1])} and {self.required[-1]}"
             raise InputError(f"{path}: {kind} needs a header with the columns {names}. {begins}")
         rows = table.rows[header[0] + 1 :]
-        return header[1], [row for row in rows if not row.is_comment and row.cells != (tables.QUOTED_BLANK,)]
+        return header[1], [row for row in rows if not _is_remark(row) and row.cells != (tables.QUOTED_BLANK,)]
 
     def _role(self, cell: str) -> str | None:
         name = tables.plain(re.sub(r"[\[(].*", "", cell))
@@ -61,12 +59,7 @@ class Headings:
         return None
 
 
-def name_in(cell: str) -> str:
-    """The name or number that a cell holds; empty if it holds a sign for none."""
-    name = " ".join(unicodedata.normalize("NFKC", cell).split())
-    if name.casefold() in _NO_NAME or re.fullmatch(r"#[A-Z/0]+[!?]?", name):
-        return ""
-    # A spreadsheet writes the number 12 as 12.0 or 1.2E+01.
-    if re.fullmatch(r"\d{1,15}[.,]0+|\d\.\d+E\+[01]\d", name):
-        return f"{float(name.replace(',', '.')):.15g}"
-    return name
+def _is_remark(row: Row) -> bool:
+    """`# Second batch` is one, but `#12,n1.edf,n1.txt` is the row of subject #12."""
+    first, *others = filter(None, row.cells)
+    return row.is_comment and not (others and re.match(r"[#%/]+[^#%/\s]", first))

@@ -4,15 +4,15 @@ import collections
 import contextlib
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jsleep.data import clock
-from jsleep.data.cohorts import manifest, pairing, scanning, scored_files
+from jsleep.data.cohorts import manifest, scanning, scored_files
 from jsleep.data.cohorts.consensus import CONSENSUS
+from jsleep.data.cohorts.file_names import Key, names_a_hypnogram, night_key
 from jsleep.data.cohorts.listing import Files, Reading, distinct_names
 from jsleep.data.cohorts.opening import open_cohort
 from jsleep.data.cohorts.recorded import RecordedCohort
@@ -26,27 +26,25 @@ from jsleep.data.hypnograms.reading import NOT_A_HYPNOGRAM
 from jsleep.data.night import EPOCH_SECONDS, STAGES, UNSCORED
 from jsleep.errors import InputError, check_problems
 
-Key = tuple[str, ...]
-
-
-def night_key(name: str) -> Key:
-    """What two names of one night have in common."""
-    bare = re.sub(r"(?:scorer|expert|rater)[ _-]?\d+(?=\D*$)", "", name, flags=re.IGNORECASE)
-    return pairing.night_key(Path(re.sub(r"[/\\]", "-", bare) + ".txt")) or (name.casefold(),)
+__all__ = ["Key", "night_key", "read_stagings"]
 
 
 def read_stagings(path: Path, stage_codes: str = "", hypnogram_options: str = "") -> list[Stagings]:
     """What a folder or a manifest holds: one entry, or one for each scorer of a cohort."""
     files = scanning.scan(path) if path.is_dir() else Files([path])
-    own = list(filter(scored_files.is_stages, files.others))
+    ours = set(filter(scored_files.is_stages, files.others))
     has_signals = files.recordings or files.tables or _lists_recordings(path)
-    if has_signals and not own:
+    if has_signals and not ours:
         return _of_cohort(path, stage_codes, hypnogram_options)
     user = Reading(labels.parse_stage_codes(stage_codes), parse_overrides(hypnogram_options))
     # What else jsleep.score writes of a night has no probabilities, or no stages at all.
-    beside = tuple(f"{file.with_suffix('')}-" for file in own)
-    others = [f for f in files.others if f in own or not (_is_about_nights(f) or str(f).startswith(beside))]
-    return [_of_files(path, own if has_signals else others, set(own), user)]
+    stems = {file.with_suffix("") for file in ours}
+
+    def is_wanted(file: Path) -> bool:
+        is_beside = file.with_name(file.name.rpartition("-")[0] or file.name) in stems
+        return file in ours or not (has_signals or is_beside or _is_about_nights(file))
+
+    return [_of_files(path, list(filter(is_wanted, files.others)), ours, user)]
 
 
 def _lists_recordings(folder: Path) -> bool:
@@ -66,7 +64,7 @@ def _of_cohort(path: Path, stage_codes: str, options: str) -> list[Stagings]:
     for entry in cohort.entries:
         try:
             if isinstance(cohort, RecordedCohort):
-                found = {name: (own.stages, own.offset) for name, own in cohort.scorings(entry).items()}
+                found = {name: (h.stages, h.offset) for name, h in cohort.scorings(entry).items()}
             else:
                 found = {"": (cohort.load(entry, (), 100).stages, 0.0)}
         except InputError as error:
@@ -76,19 +74,19 @@ def _of_cohort(path: Path, stage_codes: str, options: str) -> list[Stagings]:
             by_scorer[scorer][entry.name] = Staging(stages=stages[None], subject=entry.subject, offset=offset)
     check_problems(str(path), problems, skip_bad=False, any_good=False)
     return [
-        Stagings(nights, STAGES, cohort.simulated, scorer * (len(by_scorer) > 1))
+        Stagings(nights, STAGES, cohort.simulated, scorer if len(by_scorer) > 1 else "")
         for scorer, nights in by_scorer.items()
     ]
 
 
-def _of_files(root: Path, files: Sequence[Path], own: set[Path], user: Reading) -> Stagings:
+def _of_files(root: Path, files: Sequence[Path], ours: set[Path], user: Reading) -> Stagings:
     copies = collections.defaultdict(list)
     for file in files:
         copies[file.parent, night_key(file.stem)].append(file)
-    groups = [[file for file in group if file in own] or group for group in copies.values()]
-    hypnograms, problems = _read_all([file for group in groups for file in group if file not in own], user)
+    groups = [[file for file in group if file in ours] or group for group in copies.values()]
+    hypnograms, problems = _read_all([file for group in groups for file in group if file not in ours], user)
     found, classes = {file: _placed(hypnogram) for file, hypnogram in hypnograms.items()}, {}
-    for file in sorted(own):
+    for file in sorted(ours):
         try:
             found[file], classes[file] = scored_files.read_stages(file)
         except InputError as error:
@@ -109,31 +107,28 @@ def _of_files(root: Path, files: Sequence[Path], own: set[Path], user: Reading) 
     if not nights:
         raise InputError(f"{root}: it holds no results.json of a finished run, and no hypnogram.")
     named = {name: found[file] for file, name in distinct_names(nights, root).items()}
-    return Stagings(named, kinds.pop(), scored_files.were_simulated(own))
+    return Stagings(named, kinds.pop(), scored_files.were_simulated(ours))
 
 
 def _read_all(files: Sequence[Path], user: Reading) -> tuple[dict[Path, Hypnogram], list[str]]:
-    """A night that lacks a stage may leave its codes in doubt, and is then read as the other nights are."""
-    found, faults = {}, {}
+    """A file that is no hypnogram is a problem only if it is named as one, or as the others are."""
+    found, problems, others = {}, [], {}
     for file in files:
         try:
             found[file] = user.read(file)
         except NOT_A_HYPNOGRAM as error:
-            if pairing.names_a_hypnogram(file) or re.search(r"\d", file.stem):
-                warnings.warn(f"{error} It is passed over.", stacklevel=2)
+            others[file] = f"{error} Mend it, or move it out of the folder."
         except InputError as error:
-            faults[file] = str(error)
-    tallies = (tally for own in found.values() for tally in own.clues.account.tallies)
-    codes = {
-        (labels.key(t.label), t.meaning) for t in tallies if labels.is_code(t.label) and t.meaning in STAGES
-    }
-    if sorted(stage for _, stage in codes) == sorted(STAGES) and len(dict(codes)) == len(STAGES):
-        for file in [file for file, fault in faults.items() if "no legend" in fault]:
-            with contextlib.suppress(InputError):
-                found[file] = user.read(file, own_codes=",".join(map(":".join, codes)))
-                warnings.warn(f"{file}: its codes are read as those of the other files.", stacklevel=2)
-                del faults[file]
-    return found, list(faults.values())
+            problems.append(str(error))
+    shapes, nights = (
+        {re.sub(r"\d+", "0", file.name) for file in found},
+        {night_key(file.stem) for file in found},
+    )
+    for file, problem in others.items():
+        is_named = names_a_hypnogram(file) or re.sub(r"\d+", "0", file.name) in shapes
+        if is_named and night_key(file.stem) not in nights:
+            problems.append(problem)
+    return found, problems
 
 
 def _placed(hypnogram: Hypnogram) -> Staging:

@@ -1,15 +1,23 @@
-"""What a folder or a manifest was found to hold, before anything is loaded."""
+"""The rows of a cohort's manifest, whether a user wrote them or they were found in a folder."""
 
 import collections
+import contextlib
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from jsleep.data.cohorts import subjects
+from jsleep.data.cohorts.cohort import Entry
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.labels import Legend
 from jsleep.data.hypnograms.overrides import Overrides
 from jsleep.data.hypnograms.reading import read_hypnogram
+from jsleep.data.recordings.edf_header import read_header
+from jsleep.data.recordings.recording import open_recording
+from jsleep.data.recordings.recording_files import needs_mne
+from jsleep.errors import InputError
 
 
 @dataclasses.dataclass
@@ -38,6 +46,7 @@ class Reading:
 class Pair:
     """A night's files. `scorer` picks a column of the hypnogram, and `stage_codes` is the layout's legend.
 
+    `subject` is empty unless the user or the layout gives it, and `scope` is as for `subjects.Evidence`.
     Where the scorings are to be combined, `scorings` has each scorer's file, by the scorer's name.
     """
 
@@ -48,6 +57,7 @@ class Pair:
     scorer: int = 1
     stage_codes: str = ""
     fold: str = ""
+    scope: str = ""
     scorings: Mapping[str, Path] = dataclasses.field(default_factory=dict, kw_only=True)
 
 
@@ -64,6 +74,36 @@ class Listing:
     pairs: list[Pair] = dataclasses.field(default_factory=list)
     problems: list[Problem] = dataclasses.field(default_factory=list)
     left_out: list[str] = dataclasses.field(default_factory=list)
+    root: Path = Path()
+
+    def entries(self) -> list[Entry]:
+        """The rows with their subjects, by the one rule."""
+        evidence = [
+            subjects.Evidence(
+                pair.name,
+                Path(*_folders(pair.recording, self.root), pair.recording.name),
+                pair.subject,
+                pair.scope,
+                patient_of(pair.recording),
+            )
+            for pair in self.pairs
+        ]
+        found = subjects.identify(evidence, self.root.resolve().name)
+        return [
+            Entry(p.name, subject, p.fold, clues)
+            for p, (subject, clues) in zip(self.pairs, found, strict=True)
+        ]
+
+
+def patient_of(recording: Path) -> str:
+    """The patient field of a recording's header. What keeps it from being read is reported on loading."""
+    with contextlib.suppress(InputError, OSError), warnings.catch_warnings(action="ignore"):
+        return (open_recording(recording) if needs_mne(recording) else read_header(recording)).patient
+    return ""
+
+
+def _folders(path: Path, root: Path) -> tuple[str, ...]:
+    return path.parent.relative_to(root).parts if path.is_relative_to(root) else path.parts[-2:-1]
 
 
 def distinct_names(short: dict[Path, str], root: Path) -> dict[Path, str]:
@@ -72,8 +112,7 @@ def distinct_names(short: dict[Path, str], root: Path) -> dict[Path, str]:
     names, taken = {}, {name for name, count in counts.items() if count == 1 and name}
     for path, name in short.items():
         if counts[name.casefold()] > 1 or not name:
-            folders = path.parent.relative_to(root).parts if path.is_relative_to(root) else path.parts[-2:-1]
-            name = base = "-".join(filter(None, [*folders, name])) or path.stem
+            name = base = "-".join(filter(None, [*_folders(path, root), name])) or path.stem
             copies = 1
             while name.casefold() in taken:
                 copies += 1

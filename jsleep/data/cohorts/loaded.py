@@ -1,12 +1,16 @@
 """A cohort of nights that are already in memory."""
 
+import collections
 import dataclasses
 import hashlib
+import uuid
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jsleep.data.cohorts.cohort import Cohort, Entry
+from jsleep.data.cohorts.subjects import Clues, unified
 from jsleep.data.hypnograms.hypnogram import checked_stages
 from jsleep.data.night import FeatureTable, Night
 from jsleep.data.recordings.channels import same_channel
@@ -22,15 +26,26 @@ class LoadedCohort(Cohort):
     name = layout = "nights"
 
     def __init__(self, nights: Sequence[Loaded] | Mapping[str, Loaded | Sequence[Loaded]]) -> None:
-        by_subject = nights if isinstance(nights, Mapping) else {f"night{i}": n for i, n in enumerate(nights)}
+        by_subject: dict[str, list[Any]] = collections.defaultdict(list)
+        if isinstance(nights, Mapping):
+            for subject, given in zip(unified(nights), nights.values(), strict=True):
+                by_subject[subject] += given if isinstance(given, list | tuple) else [given]
+            if "" in by_subject:
+                raise InputError("A subject is missing among the keys of the nights. Give each its name.")
+        else:
+            by_subject = {
+                f"night{i}": list(n) if isinstance(n, list | tuple) else [n] for i, n in enumerate(nights)
+            }
         self._nights: dict[Entry, Loaded] = {}
-        for subject, own in by_subject.items():
-            listed = own if isinstance(own, Sequence) and not isinstance(own, str) else [own]
+        for subject, listed in by_subject.items():
+            # A place in a list means nothing in another.
+            local = frozenset([f"{uuid.uuid4()}/{subject}"] if len(listed) > 1 else [])
+            clues = None if isinstance(nights, Mapping) else Clues(local)
             for number, night in enumerate(listed, 1):
-                name = f"{subject}-{number}" if len(listed) > 1 else str(subject)
+                name = f"{subject}-{number}" if len(listed) > 1 else subject
                 if not isinstance(night, Loaded):
                     raise InputError(f"{name} is a {type(night).__name__}, not a Night or a FeatureTable.")
-                self._nights[Entry(name, str(subject))] = night
+                self._nights[Entry(name, subject, clues=clues)] = night
         self.entries = tuple(self._nights)
         kinds = {
             tuple(night.names) if isinstance(night, FeatureTable) else None for night in self._nights.values()
@@ -51,7 +66,7 @@ class LoadedCohort(Cohort):
         night = self._nights[entry]
         stages = checked_stages(entry.name, night.stages)  # type: ignore[arg-type]
         if isinstance(night, FeatureTable):
-            return dataclasses.replace(night, features=np.asarray(night.features, np.float32), stages=stages)
+            return dataclasses.replace(night, features=np.ma.filled(np.ma.asarray(night.features, np.float32), np.nan), stages=stages)
         if night.fs != fs:
             raise InputError(
                 f"{entry.name}: it was loaded at {night.fs} Hz. Load it with fs={fs} for this system."

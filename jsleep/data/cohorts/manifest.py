@@ -4,15 +4,15 @@ import contextlib
 import dataclasses
 import os
 import unicodedata
-import warnings
 from pathlib import Path
 
-from jsleep.data import tables, workbooks
-from jsleep.data.cohorts import headings, pairing
+from jsleep.data.cohorts import headings, scored_files
+from jsleep.data.cohorts.file_names import short_name
 from jsleep.data.cohorts.listing import Listing, Pair, Problem, distinct_names
+from jsleep.data.cohorts.subjects import name_in
 from jsleep.data.recordings import recording_files
 from jsleep.data.recordings.edf_header import check_is_file, is_edf
-from jsleep.data.tables import Row, Table
+from jsleep.data.tables import Row
 from jsleep.errors import InputError
 
 FILE_NAMES = ("manifest.csv", "manifest.tsv", "manifest.txt", "manifest.xlsx")
@@ -35,17 +35,12 @@ HEADINGS = headings.Headings(
 
 def is_manifest(path: Path) -> bool:
     """Whether a file is a table whose header names the recordings and their hypnograms or subjects."""
-    for other in ("hypnogram", "subject"):
-        looser = dataclasses.replace(HEADINGS, required=("recording", other))
-        with contextlib.suppress(InputError, OSError):
-            if is_edf(path) or recording_files.needs_mne(path):
-                return False
-            table = (
-                looser.sheet(path)
-                if workbooks.is_workbook(path)
-                else looser.split(path, tables.read_text(path))
-            )
-            return bool(looser.read(path, table, "a manifest"))
+    with contextlib.suppress(InputError, OSError):
+        looser = (
+            dataclasses.replace(HEADINGS, required=("recording", other)) for other in ("hypnogram", "subject")
+        )
+        is_recording = is_edf(path) or recording_files.needs_mne(path)
+        return not is_recording and any(wanted.header(wanted.table(path)) for wanted in looser)
     return False
 
 
@@ -53,7 +48,12 @@ def manifest_of(data: Path) -> Path | None:
     """The file itself, or the one in a folder that is named as its manifest."""
     if not data.is_dir():
         return data
-    return min((file for file in data.iterdir() if file.name.casefold() in FILE_NAMES), default=None)
+    found = sorted(file for file in data.iterdir() if file.name.casefold() in FILE_NAMES)
+    if len(found) > 1:
+        raise InputError(
+            f"{data} has both {found[0].name} and {found[1].name}. Give the one to use as --data."
+        )
+    return found[0] if found else None
 
 
 def read_manifest(path: Path, scorer: int | str) -> Listing:
@@ -62,58 +62,51 @@ def read_manifest(path: Path, scorer: int | str) -> Listing:
     if is_edf(path) or recording_files.needs_mne(path):
         kind = "EDF file" if is_edf(path) else "recording"
         raise InputError(f"{path} is one {kind}. Give the folder of a cohort, or a manifest that lists it.")
-    if workbooks.is_workbook(path):
-        return _listing(path, HEADINGS.sheet(path), scorer)
-    best, tried = None, set()
-    for code_page in headings.CODE_PAGES:
-        text = tables.read_text(path, code_page)
-        if text not in tried:
-            tried.add(text)
-            listing = _listing(path, HEADINGS.split(path, text), scorer)
-            best = listing if best is None or len(listing.pairs) > len(best.pairs) else best
-        if best and not best.problems:
-            break
-    best = best or Listing("manifest")
-    is_unicode = tables.read_text(path) == tables.read_text(path, "cp1251")
-    if not is_unicode and not all(pair.subject.isascii() for pair in best.pairs):
-        warnings.warn(
-            f"{path}: it is not UTF-8, so the subjects' names may be garbled. Save it as UTF-8.", stacklevel=2
-        )
-    return best
-
-
-def _listing(path: Path, table: Table, scorer: int | str) -> Listing:
+    table = HEADINGS.table(path)
     columns, rows = HEADINGS.read(path, table, "a manifest")
-    rows = [row for row in rows if row.cell(columns["recording"]) or row.cell(columns["hypnogram"])]
-    listing = Listing("manifest")
+    listing = Listing("manifest", root=path.parent)
+    # A file's name with a mark before it is a row that has been switched off.
+    rows = [row for row in rows if not _is_switched_off(path, row, columns)]
+    kept = {row.line for row in rows}
+    listing.left_out = [
+        f"{path}, line {row.line}: it is a comment."
+        for row in table.rows
+        if row.line not in kept and row.is_comment and Path(row.cell(columns["recording"])).suffix
+    ]
     listed: dict[Path, Pair] = {}
-    spellings: dict[str, str] = {}
-    for own in _by_night(rows, columns):
-        row = own[0]
+    for scorers_rows in _by_night(rows, columns):
+        row = scorers_rows[0]
+        cells = {role: row.cell(column) for role, column in columns.items()}
         try:
             recording = _file(path, row, columns["recording"], "recording")
-            scorings, within = _scorings(path, own, columns, scorer)
+            scorings, within = _scorings(path, scorers_rows, columns, scorer)
             if recording.resolve() in listed:
                 raise InputError(f"{recording.name} is listed twice.")
-            subject = headings.name_in(row.cell(columns["subject"]))
-            if not subject:
+            if not name_in(cells["subject"]):
                 raise InputError("it names no subject.")
+            for hypnogram in scorings.values():
+                scored_files.check_is_experts(hypnogram)
         except InputError as error:
-            night = pairing.short_name(Path(row.cell(columns["recording"]).replace("\\", "/")))
+            night = cells.get("name") or short_name(Path(cells["recording"].replace("\\", "/")))
             listing.problems.append(Problem(night, f"{path}, line {row.line}: {error}"))
             continue
-        name = row.cell(columns["name"]) if "name" in columns else ""
-        # "S01" and "s01" are one person, who must not be on both sides of a split.
-        subject = spellings.setdefault(subject.casefold(), subject)
-        fold = headings.name_in(row.cell(columns["fold"])) if "fold" in columns else ""
-        name = name or pairing.short_name(recording)
-        hypnogram, scorings = next(iter(scorings.values())), scorings if isinstance(scorer, str) else {}
         listed[recording.resolve()] = Pair(
-            name, subject, recording, hypnogram, within, fold=fold, scorings=scorings
+            cells.get("name") or short_name(recording),
+            name_in(cells["subject"]),
+            recording,
+            next(iter(scorings.values())),
+            within,
+            fold=name_in(cells.get("fold")),
+            scorings=scorings if isinstance(scorer, str) else {},
         )
     names = distinct_names({pair.recording: pair.name for pair in listed.values()}, path.parent)
     listing.pairs = [dataclasses.replace(pair, name=names[pair.recording]) for pair in listed.values()]
     return listing
+
+
+def _is_switched_off(path: Path, row: Row, columns: dict[str, int]) -> bool:
+    names_file = 0 in (columns["recording"], columns["hypnogram"])
+    return names_file and row.is_comment and not os.path.exists(path.parent / row.cell(0))
 
 
 def _by_night(rows: list[Row], columns: dict[str, int]) -> list[list[Row]]:
@@ -168,4 +161,5 @@ def _file(manifest: Path, row: Row, column: int, role: str) -> Path:
         path = manifest.parent / os.path.expanduser(spelling)
         if os.path.isfile(path) or recording_files.needs_mne(path):
             return recording_files.main_file(path)
-    raise InputError(f"there is no {role} {str(manifest.parent / cell)!r}.")
+    advice = "" if cell.isascii() else " If that name is garbled, save the manifest as UTF-8."
+    raise InputError(f"there is no {role} {str(manifest.parent / cell)!r}.{advice}")

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jsleep.data import tables, workbooks
-from jsleep.data.cohorts import headings, manifest, pairing
-from jsleep.data.cohorts.hypnogram_folders import Key, night_key
+from jsleep.data import tables
+from jsleep.data.cohorts import headings, manifest
+from jsleep.data.cohorts.file_names import Key, night_key, short_name
 from jsleep.data.cohorts.listing import distinct_names
+from jsleep.data.cohorts.subjects import key, name_in, unified
 from jsleep.data.recordings import recording_files
 from jsleep.data.recordings.edf_header import check_is_file
 from jsleep.errors import InputError
@@ -43,13 +44,15 @@ class NightTable:
 
     def places(self, night: Key, subject: str) -> list[int]:
         """A night's own rows, or else those of its subject."""
-        return self.nights.get(night) or self._people.get(night_key(subject)) or self._people.get(night, [])
+        people = (self._people.get(name) for name in (key(subject), night_key(subject), night))
+        return self.nights.get(night) or next(filter(None, people), [])
 
     @functools.cached_property
-    def _people(self) -> dict[Key, list[int]]:
-        people: dict[Key, list[int]] = {}
+    def _people(self) -> dict[Key | str, list[int]]:
+        people: dict[Key | str, list[int]] = {}
         for place, subject in enumerate(self.subjects):
-            people.setdefault(night_key(subject), []).append(place)
+            for name in (key(subject), night_key(subject)):
+                people.setdefault(name, []).append(place)
         return people
 
     def cell(self, places: Sequence[int], heading: str) -> str:
@@ -63,8 +66,7 @@ def read_night_table(path: Path) -> NightTable:
     check_is_file(path)
     for required in (("recording", "subject"), ("name", "subject"), ("recording",), ("name",), ("subject",)):
         looked_for = headings.Headings(_PATTERNS, required)
-        is_workbook = workbooks.is_workbook(path)
-        table = looked_for.sheet(path) if is_workbook else looked_for.split(path, tables.read_text(path))
+        table = looked_for.table(path)
         if found := looked_for.header(table):
             break
     else:
@@ -80,51 +82,53 @@ def read_night_table(path: Path) -> NightTable:
 
     # As the cohort names them.
     recordings = {
-        path.parent / own: cell(row, "name") or pairing.short_name(Path(own))
+        path.parent / file: cell(row, "name") or short_name(Path(file))
         for row in rows
-        if (own := cell(row, "recording"))
+        if (file := cell(row, "recording"))
     }
     names = distinct_names(recordings, path.parent)
     nights, owners = collections.defaultdict(list), collections.defaultdict(set)
     for place, row in enumerate(rows):
-        files = [recording_files.stem(Path(own)) for role in _NAMING[1:] if (own := cell(row, role))]
+        files = [recording_files.stem(Path(file)) for role in _NAMING[1:] if (file := cell(row, role))]
         if name := names.get(path.parent / cell(row, "recording")) or cell(row, "name") or "".join(files[:1]):
             nights[night_key(name)].append(place)
             for file in files:
                 owners[night_key(file)].add(night_key(name))
-    spellings: dict[str, str] = {}
-    subjects = (headings.name_in(cell(row, "subject")) for row in rows)
     naming = [columns[role] for role in (*_NAMING, "subject", "fold") if role in columns]
     return NightTable(
         rows=[{name: row.cell(column) for column, name in enumerate(header) if name} for row in rows],
-        subjects=[spellings.setdefault(subject.casefold(), subject) for subject in subjects],
+        subjects=unified(name_in(cell(row, "subject")) for row in rows),
         nights=dict(nights),
-        aliases={key: min(own) for key, own in owners.items() if len(own) == 1 and key not in nights},
+        aliases={
+            file: min(names) for file, names in owners.items() if len(names) == 1 and file not in nights
+        },
         attributes=[name for column, name in enumerate(header) if name and column not in naming],
     )
 
 
 def grouped(cells: Mapping[str, str]) -> dict[str, list[str]]:
     """The nights of each value, in order. Many different numbers are cut into thirds."""
-    given = {night: headings.name_in(cell).replace(",", ".") for night, cell in cells.items()}
-    numbers = {night: float(own) for night, own in given.items() if re.fullmatch(r"-?\d{1,15}(\.\d+)?", own)}
+    given = {night: name_in(cell).replace(",", ".") for night, cell in cells.items()}
+    numbers = {
+        night: float(text) for night, text in given.items() if re.fullmatch(r"-?\d{1,15}(\.\d+)?", text)
+    }
     groups: dict[str, list[str]] = {}
     distinct = np.unique(list(numbers.values()))
     are_codes = len(distinct) <= MOST_GROUPS and (np.diff(distinct) == 1).all()  # Such as sites 1 to 8.
     if len(distinct) > _MOST_NUMBERS and not are_codes and len(numbers) == sum(map(bool, given.values())):
         nights, values = np.array(list(numbers)), np.array(list(numbers.values()))
         third = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
-        for own in (third == number for number in np.unique(third)):
-            ends = dict.fromkeys(f"{end:g}" for end in (values[own].min(), values[own].max()))
-            groups[" to ".join(ends)] = nights[own].tolist()
+        for chosen in (third == number for number in np.unique(third)):
+            ends = dict.fromkeys(f"{end:g}" for end in (values[chosen].min(), values[chosen].max()))
+            groups[" to ".join(ends)] = nights[chosen].tolist()
     else:
         spellings: dict[str, str] = {}
         for night in sorted(
             filter(cells.get, cells), key=lambda night: recording_files.natural_order(cells[night])
         ):
-            value = headings.name_in(cells[night]) or cells[night]
+            value = name_in(cells[night]) or cells[night]
             groups.setdefault(spellings.setdefault(value.casefold(), value), []).append(night)
-    placed = {night for own in groups.values() for night in own}
+    placed = {night for group in groups.values() for night in group}
     if rest := [night for night in cells if night not in placed]:
         groups.setdefault(NOT_GIVEN, []).extend(rest)
     return groups

@@ -3,7 +3,6 @@
 import dataclasses
 import difflib
 import os
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,8 @@ from typing import Any
 from jsleep.data.cohorts import download, folders, manifest, public, scanning, sleep_edf
 from jsleep.data.cohorts.cohort import Cohort
 from jsleep.data.cohorts.consensus import COMBINED
-from jsleep.data.cohorts.feature_tables import TableCohort
-from jsleep.data.cohorts.listing import Files, Listing, Reading, distinct_names
+from jsleep.data.cohorts.feature_tables import TableCohort, list_tables
+from jsleep.data.cohorts.listing import Files, Listing, Reading
 from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.cohorts.scorings import OneScoringError, has_several
 from jsleep.data.hypnograms.labels import parse_stage_codes
@@ -41,7 +40,7 @@ def open_cohort(
       stage_codes: what the hypnograms' integer codes mean, as in `"0:W,1:N1,2:N2,3:N3,4:REM"`.
       scorer: whose hypnograms to use, from 1, where there are several. `consensus` gives each epoch the stage of
         their majority, and `unanimous` leaves unscored every epoch on which they differ.
-      trim_wake: whether `prepare` cuts Sleep-EDF's wake to 30 minutes on either side of the sleep.
+      trim_wake: whether `prepare` cuts the wake of Sleep-EDF's nights to 30 minutes on either side of the sleep.
       nights: the names of the only entries to keep, such as `SC4001`. A public set's name stands for its nights.
       hypnogram_options: as for `read_hypnogram`, for every night.
 
@@ -54,48 +53,78 @@ def open_cohort(
     user = Reading(parse_stage_codes(stage_codes), parse_overrides(hypnogram_options))
     asked = [nights] if isinstance(nights, str) else list(nights)
     wanted = [
-        night for own in asked for night in (sorted(public.SETS[own].nights) if own in public.SETS else [own])
+        night
+        for name in asked
+        for night in (sorted(public.SETS[name].nights) if name in public.SETS else [name])
     ]
     if isinstance(scorer, str) and scorer not in COMBINED:
         raise InputError(f"scorer is a number from 1, {' or '.join(COMBINED)}, and cannot be {scorer!r}.")
     if not isinstance(scorer, str):
         check_scorer(scorer)
-    name = os.fspath(data)
+    name, features = os.fspath(data), None
     if isinstance(data, str) and _is_named_set(name):
         listing = _named_set(name, wanted, scorer)
     else:
         path = _existing(name)
         name = Path(os.path.abspath(path)).name if path.is_dir() else path.stem
-        if own := manifest.manifest_of(path):
-            listing = manifest.read_manifest(own, scorer)
-        else:
-            files = _of_one_edition(scanning.scan(path), asked)
-            listing = folders.list_folder(path, files, scorer, user)
-            if files.tables and not listing.pairs:
-                if scorer in COMBINED:
-                    raise OneScoringError(f"{data} holds feature tables, which have one scoring a night.")
-                return _table_cohort(_own_name(name), path, files.tables, wanted)
-    if wanted:
+        listing, features = _listing(path, asked, scorer, user)
+    entries = listing.entries()  # Of all nights, so that a subset has the same subjects.
+    if kept := set(wanted):
         _check_nights(
             data, wanted, {pair.name for pair in listing.pairs} | {p.night for p in listing.problems}
         )
-        listing.pairs = [pair for pair in listing.pairs if pair.name in wanted]
-        listing.problems = [problem for problem in listing.problems if problem.night in wanted]
-    if not listing.pairs:
-        raise _nothing_in(
-            data, "recording with a hypnogram", [problem.message for problem in listing.problems]
-        )
+        entries = [entry for entry in entries if entry.name in kept]
+        listing.pairs = [pair for pair in listing.pairs if pair.name in kept]
+        listing.problems = [problem for problem in listing.problems if problem.night in kept]
+    if not entries:
+        thing = "recording with a hypnogram" if features is None else "feature table that can be read"
+        raise _nothing_in(data, thing, [problem.message for problem in listing.problems])
     combined = scorer if isinstance(scorer, str) else ""
-    if combined and not any(has_several(pair, user) for pair in listing.pairs):
+    if combined and (features or not any(has_several(pair, user) for pair in listing.pairs)):
         raise OneScoringError(
             f"{data} has one scoring a night, so scorer={scorer} would change nothing. End the names of a night's "
             "hypnograms in _1 and _2, or give a manifest the columns hypnogram1 and hypnogram2, or use "
             "--set=scorer=1."
         )
-    cohort = RecordedCohort(_own_name(name), listing, user, trim_wake, combined)
+    # A public name invites comparison with published figures, so a folder cannot claim one by its name.
+    name = f"{name}-subset" if name in (*public.SETS, *_LOCAL_SETS) else name
+    if features:
+        tables = TableCohort(name, listing, entries)
+        tables.feature_names = features
+        return tables
+    cohort = RecordedCohort(name, listing, entries, user, trim_wake, combined)
     if not cohort.simulated:
-        cohort.name = _public_name(listing) or cohort.name
+        cohort.name = _public_name(listing) or name
     return cohort
+
+
+def _listing(
+    path: Path, asked: Collection[str], scorer: int | str, user: Reading
+) -> tuple[Listing, tuple[str, ...] | None]:
+    """The rows of a manifest or a folder, and the columns if they are feature tables."""
+    if listed := manifest.manifest_of(path):
+        return manifest.read_manifest(listed, scorer), None
+    files = _of_one_edition(scanning.scan(path), asked)
+    if inner := [
+        file
+        for file in files.others
+        if file.name.casefold() in manifest.FILE_NAMES and manifest.is_manifest(file)
+    ]:
+        raise InputError(
+            f"{inner[0]}: only a manifest in the cohort's own folder is read, so its subjects would be lost. "
+            "Give each such folder, as in --data=A,B, or list all the nights in one manifest."
+        )
+    listing = folders.list_folder(path, files, scorer, user)
+    if listing.pairs or not files.tables:
+        listing.left_out += [
+            f"{table}: a folder of recordings has no use for a table." for table in files.tables
+        ]
+        return listing, None
+    listing, features = list_tables(path, files.tables)
+    listing.left_out = files.left_out + [
+        f"{file}: it has no hypnogram, and is no table." for file in files.recordings
+    ]
+    return listing, features
 
 
 def _is_named_set(name: str) -> bool:
@@ -121,8 +150,8 @@ def _named_set(name: str, wanted: Collection[str], scorer: int | str) -> Listing
     if scorer != 1:
         raise InputError(f"{name} has one scorer a night, so there is no scorer {scorer}.")
     if os.path.isdir(name):
-        warnings.warn(
-            f"{name} is taken as the public set. For the folder of that name, write ./{name}.", stacklevel=3
+        raise InputError(
+            f"{name} is both a public set and a folder here. Write ./{name} for the folder, or rename the folder."
         )
     _check_nights(name, wanted, public.SETS[name].nights)
     return download.fetch(name, set(wanted) or public.SETS[name].nights)
@@ -168,28 +197,12 @@ def _nothing_in(data: object, thing: str, problems: Sequence[str]) -> InputError
     return InputError("\n".join([f"{data} holds no {thing}.{'' if problems else advice}", *lines]))
 
 
-def _table_cohort(name: str, root: Path, tables: Sequence[Path], wanted: Collection[str]) -> Cohort:
-    names = distinct_names({path: path.stem for path in tables}, root)
-    _check_nights(root, wanted, set(names.values()))
-    cohort = TableCohort(
-        name, {night: path for path, night in names.items() if not wanted or night in wanted}
-    )
-    if not cohort.entries:
-        raise _nothing_in(root, "feature table that can be read", cohort.problems)
-    return cohort
-
-
-def _own_name(name: str) -> str:
-    """A public name invites comparison with published figures, so a folder cannot claim one by its name."""
-    return f"{name}-subset" if name in (*public.SETS, *_LOCAL_SETS) else name
-
-
 def _public_name(listing: Listing) -> str | None:
     names, subjects = {pair.name for pair in listing.pairs}, {pair.subject for pair in listing.pairs}
     editions = {sleep_edf.is_of_2002(pair.recording) for pair in listing.pairs}
-    for name, own in public.SETS.items():
-        is_its_edition = own.layout != sleep_edf.LAYOUT or editions == {name == "sleep-edf-2002"}
-        if (listing.layout, names) == (own.layout, own.nights) and is_its_edition:
+    for name, named in public.SETS.items():
+        is_its_edition = named.layout != sleep_edf.LAYOUT or editions == {name == "sleep-edf-2002"}
+        if (listing.layout, names) == (named.layout, named.nights) and is_its_edition:
             return name
     if listing.layout == folders.ISRUC and (len(names), len(subjects)) == (126, 118):
         return "isruc"

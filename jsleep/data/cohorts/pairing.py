@@ -1,16 +1,24 @@
 """Finding the hypnogram whose name goes with each recording in a folder."""
 
 import collections
+import itertools
 import re
-import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from jsleep.data.cohorts import sleep_edf
+from jsleep.data.cohorts.file_names import (
+    SCORER,
+    Key,
+    file_key,
+    names_a_hypnogram,
+    short_name,
+    telling_words,
+    words,
+)
 from jsleep.data.cohorts.listing import Files, Reading
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.reading import NOT_A_HYPNOGRAM
@@ -19,14 +27,7 @@ from jsleep.data.recordings.edf_header import is_sound, read_header
 from jsleep.data.recordings.recording import montage_of
 from jsleep.errors import InputError
 
-# Words that say what kind of file it is, and not which night.
-_RECORDING_WORDS = r"psgs?|eeg|edfs?|bdf|rec|raw|recordings?|signals?|polysomnography|data"
-_HYPNOGRAM_WORDS = (
-    r"hyp|hypno|hypnogram+e?s?|annot|annotations?|base|(sleep)?(stages?|staging|scoring|scores?|scored|profile)"
-    r"|schlafprofil|labels?|events?|nsrr|profusion|remlogic|domino|luna|aasm|rk|manual|scorer|expert|rater"
-    r"|stg|allscore|rdann|wonambi"
-)
-_KIND = re.compile(f"{_RECORDING_WORDS}|{_HYPNOGRAM_WORDS}|sleep|export|xml|txt|csv|json|rml|vhdr|fif")
+_Word = tuple[str, int]
 
 
 class Candidate(NamedTuple):
@@ -36,70 +37,52 @@ class Candidate(NamedTuple):
     scorer: int | None = None
 
 
-def names_a_hypnogram(path: Path) -> bool:
-    return any(re.fullmatch(_HYPNOGRAM_WORDS, word) for word in _words(recording_files.stem(path)))
-
-
-def _words(text: str) -> list[str]:
-    return re.findall(r"\d+|[^\W\d_]+", unicodedata.normalize("NFKC", text).casefold())
-
-
-def night_key(path: Path) -> tuple[str, ...]:
-    """What is left of a file's name without case, punctuation and words such as `PSG` and `hypnogram`."""
-    night = sleep_edf.night_of(path.name)
-    words = _words(recording_files.stem(path))
-    return (night,) if night else tuple(word for word in words if not _KIND.fullmatch(word))
-
-
-def short_name(recording: Path) -> str:
-    return re.sub(
-        rf"(?:^|[ _.-]+)(?:{_RECORDING_WORDS})$", "", recording_files.stem(recording), flags=re.IGNORECASE
-    )
-
-
 def candidates(files: Files) -> dict[Path, list[Candidate]]:
     """For each recording, the files that share its name: those beside it, or else those in other folders."""
-    by_key, by_place = collections.defaultdict(list), collections.defaultdict(list)
+    by_place, in_folder = collections.defaultdict(list), collections.defaultdict(list)
+    by_word: dict[Key, dict[_Word, set[Path]]] = collections.defaultdict(lambda: collections.defaultdict(set))
     for recording in files.recordings:
-        by_key[night_key(recording)].append(recording)
-        by_place[recording.parent, night_key(recording)].append(recording)
-    in_folder = collections.defaultdict(list)
-    for recording in files.recordings:
+        key = file_key(recording)
+        by_place[recording.parent, key].append(recording)
         in_folder[recording.parent].append(recording)
+        for word in _folder_words(recording):
+            by_word[key][word].add(recording)
     found: dict[Path, list[Candidate]] = {recording: [] for recording in files.recordings}
     for path in files.others:
-        key = night_key(path)
-        in_name = re.search(r"(?:scorer|expert|rater)[ _-]?(\d)$", f"{path.parent.name}", re.IGNORECASE)
-        readings = [(key, int(in_name[1]) if in_name else None)]
-        if (
-            key
-            and re.fullmatch("[1-9]", key[-1])
-            and re.search(r"(?:[ _.-]|scorer|expert|rater)\d\D*$", path.stem.casefold())
-        ):
+        key = file_key(path)
+        in_folder_name = re.search(rf"{SCORER}(\d)$", path.parent.name, re.IGNORECASE)
+        readings = [(key, int(in_folder_name[1]) if in_folder_name else None)]
+        is_numbered = re.search(rf"(?:[ _.-]|{SCORER})\d\D*$", path.stem.casefold())
+        if key and is_numbered and re.fullmatch("[1-9]", key[-1]):
             readings.append((key[:-1], int(key[-1])))
         matches = [(by_place[path.parent, k], scorer) for k, scorer in readings]
         if not key and names_a_hypnogram(path) and len(in_folder[path.parent]) == 1:
             matches.append((in_folder[path.parent], None))
         if not any(owners for owners, _ in matches):
-            matches = [(_nearest(path, k, by_key[k]), scorer) for k, scorer in readings if k]
+            matches = [(_elsewhere(path, k, by_word[k]), scorer) for k, scorer in readings if k]
         owners, scorer = next(((owners, scorer) for owners, scorer in matches if owners), ([], None))
         for recording in owners:
             found[recording].append(Candidate(path, scorer))
     return found
 
 
-def _nearest(path: Path, key: Sequence[str], recordings: Iterable[Path]) -> list[Path]:
-    """The one recording in another folder that a file can belong to; none if its folder says otherwise."""
-    is_specific = any(character.isdigit() for word in key for character in word)
-    folders = re.sub(r"(?:scorer|expert|rater)[ _-]?\d$", "", str(path.parent), flags=re.IGNORECASE)
-    words = collections.Counter(word for word in _words(folders) if not _KIND.fullmatch(word))
-    fitting = collections.defaultdict(list)
-    for recording in recordings:
-        extra = words - collections.Counter(_words(str(recording.parent)))
-        if not any(word.isdigit() or not is_specific for word in extra):
-            fitting[extra.total()].append(recording)
-    best = fitting[min(fitting)] if fitting else []
-    return best if len(best) == 1 else []
+def _folder_words(path: Path) -> set[_Word]:
+    """Each word of its folders with its count so far, and one that all paths have."""
+    folders = re.sub(rf"{SCORER}\d$", "", str(path.parent), flags=re.IGNORECASE)
+    counts = collections.Counter(["", *telling_words(folders)])
+    return {(word, count) for word, total in counts.items() for count in range(total)}
+
+
+def _elsewhere(path: Path, key: Key, holders: Mapping[_Word, set[Path]]) -> list[Path]:
+    """The one recording of this name whose folders have all that the file's say; none if they say otherwise."""
+    said = _folder_words(path)
+    has_number = any(word[-1].isdigit() for word in key)
+    if any(word[0].isdigit() or not has_number for word in said if word not in holders) or not holders:
+        return []
+    # Starting from the rarest word, each file looks at few recordings, however many have its name.
+    rarest, *others = sorted((holders[word] for word in said if word in holders), key=len)
+    fitting = list(itertools.islice((r for r in rarest if all(r in held for held in others)), 2))
+    return fitting if len(fitting) == 1 else []
 
 
 def read_quietly(path: Path, user: Reading) -> Hypnogram | InputError | None:
@@ -123,10 +106,13 @@ def pick(recording: Path, found: Sequence[Candidate], scorer: int, user: Reading
         [c.path for c in found if c.scorer is None],
     )
     paths = plain + numbered if scorer == 1 else numbered or plain
+    # DREAMS has each night scored by both standards.
+    if any("hypnogramaasm" in words(path.stem) for path in paths):
+        paths = [path for path in paths if "hypnogramrk" not in words(path.stem)]
     within = 1 if numbered else scorer
     has_annotations = recording_files.needs_mne(recording) or (
         is_sound(recording)
-        and any(own.holds_annotations or own.holds_stages for own in read_header(recording).signals)
+        and any(signal.holds_annotations or signal.holds_stages for signal in read_header(recording).signals)
     )
     if len(paths) == 1 and not has_annotations:
         return paths[0], within

@@ -26,7 +26,7 @@ class Layout(NamedTuple):
 _NSRR_XML = ("-nsrr.xml", "-profusion.xml")
 _CAP_GROUPS = {"n": 16, "brux": 2, "ins": 9, "narco": 5, "nfle": 40, "plm": 10, "rbd": 22, "sdb": 4}
 HMC = Layout("HMC", r"sn\d{3}", ("_sleepscoring.edf", "_sleepscoring.txt"))
-UCDDB = Layout("UCDDB", r"ucddb\d{3}", ("_stage.txt",), r"_lifecard\..*|_respevt\.txt")
+UCDDB = Layout("UCDDB", r"(ucddb\d{3})", ("_stage.txt",), r"_lifecard\..*|_respevt\.txt")
 CAP = Layout("CAP", rf"(?:{'|'.join(_CAP_GROUPS)})[1-9]\d?", (".txt",))
 LAYOUTS = (
     HMC,
@@ -36,6 +36,9 @@ LAYOUTS = (
     Layout("MESA", r"(mesa)-sleep-(\d+)", _NSRR_XML, r"-rpoints?\.csv"),
     Layout("MrOS", r"(mros)-visit\d-([a-z]{2}\d+)", _NSRR_XML),
     Layout("CHAT", r"(chat)-(?:baseline-nonrandomized|baseline|followup|nonrandomized)-(\d+)", _NSRR_XML),
+    Layout("ABC", r"(abc)-(?:baseline|month\d\d)-(\d+)", _NSRR_XML),
+    Layout("HomePAP", r"(homepap)-(?:lab-full|lab-split|home)-(\d+)", _NSRR_XML),
+    Layout("BestAIR", r"(bestair)-(?:baseline|followup|nonrandomized)-(\d+)", _NSRR_XML),
     Layout(
         "Wisconsin",
         r"(wsc)-visit\d-(\d+)(?:-nsrr)?",

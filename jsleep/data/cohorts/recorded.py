@@ -16,7 +16,7 @@ from jsleep.data.hypnograms.overrides import Overrides
 from jsleep.data.hypnograms.reading import format_by_name
 from jsleep.data.hypnograms.sidecar import sidecars
 from jsleep.data.loading import load_night
-from jsleep.data.night import Night
+from jsleep.data.night import UNSCORED, Night
 from jsleep.data.recordings.edf_header import is_simulated
 from jsleep.data.recordings.mne_recording import files_of
 from jsleep.data.recordings.montage import meanings_in
@@ -39,18 +39,31 @@ def digest(files: Sequence[Path], *options: object) -> str:
     return hashlib.sha256(repr((READER_VERSION, parts, options)).encode()).hexdigest()
 
 
-class RecordedCohort(Cohort):
-    def __init__(
-        self, name: str, listing: Listing, user: Reading, trim_wake: bool, combined: str = ""
-    ) -> None:
-        """`combined` says how a night's scorings are made one, if they are."""
-        self.name, self.layout = name, listing.layout
+class ListedCohort(Cohort):
+    """Some or all of the rows of a listing."""
+
+    def __init__(self, name: str, listing: Listing, entries: Sequence[Entry]) -> None:
+        self.name, self.layout, self.entries = name, listing.layout, tuple(entries)
         self.pairs = {pair.name: pair for pair in listing.pairs}
-        self.entries = tuple(Entry(pair.name, pair.subject, pair.fold) for pair in listing.pairs)
         self.problems = tuple(problem.message for problem in listing.problems)
         self.left_out = tuple(listing.left_out)
-        self.simulated = any(is_simulated(pair.recording) for pair in listing.pairs)
-        self._trims_wake = trim_wake and listing.layout == sleep_edf.LAYOUT
+
+
+class RecordedCohort(ListedCohort):
+    def __init__(
+        self,
+        name: str,
+        listing: Listing,
+        entries: Sequence[Entry],
+        user: Reading,
+        trim_wake: bool,
+        combined: str = "",
+    ) -> None:
+        """`combined` says how a night's scorings are made one, if they are."""
+        super().__init__(name, listing, entries)
+        self.simulated = any(is_simulated(pair.recording) for pair in self.pairs.values())
+        of_sleep_edf = {pair.name for pair in listing.pairs if sleep_edf.night_of(pair.recording.name)}
+        self.trimmed = of_sleep_edf if trim_wake else set()
         self._user, self._combined = user, combined
 
     def choose_channels(self, preferred: Sequence[Sequence[str]]) -> tuple[str, ...]:
@@ -97,19 +110,17 @@ class RecordedCohort(Cohort):
     def scorings(self, entry: Entry) -> dict[str, Hypnogram]:
         """Each scoring in use, by its scorer, with one stage for each epoch of the recording."""
         pair = self.pairs[entry.name]
-        return scorings.aligned(pair, self._user, open_recording(pair.recording, False))
+        return scorings.aligned(pair, self._user, open_recording(pair.recording))
 
     def load(self, entry: Entry, channels: Sequence[str], fs: int) -> Night:
-        # pyedflib gives the same samples, but holds up the threads that work on earlier nights.
-        recording = self.pairs[entry.name].recording
-        return load_night(recording, self.hypnogram(entry), channels, fs, reader="edfio")
+        return load_night(self.pairs[entry.name].recording, self.hypnogram(entry), channels, fs)
 
     def fingerprint(self, entry: Entry) -> str:
         pair = self.pairs[entry.name]
         files = [*files_of(pair.recording), *files_of(pair.hypnogram), *sidecars(pair.hypnogram)]
         # These count only where they apply, so that a stored workdir still knows its data.
         extras = [format_by_name(pair.hypnogram), meanings_in(pair.recording.name)]
-        extras.append(repr(self._user.overrides) * (self._user.overrides != Overrides()))
+        extras.append(repr(self._user.overrides) if self._user.overrides != Overrides() else "")
         if self._combined:
             others = list(pair.scorings.values())[1:]
             files += [file for path in others for file in (*files_of(path), *sidecars(path))]
@@ -118,4 +129,9 @@ class RecordedCohort(Cohort):
         return digest(files, codes, pair.stage_codes, pair.scorer, *filter(None, extras))
 
     def prepare(self, stages: Int[np.ndarray, " epochs"]) -> Bool[np.ndarray, " epochs"]:
-        return sleep_edf.around_sleep(stages) if self._trims_wake else super().prepare(stages)
+        return (
+            sleep_edf.around_sleep(stages) if 2 * len(self.trimmed) > len(self.pairs) else stages != UNSCORED
+        )
+
+    def prepare_night(self, entry: Entry, stages: Int[np.ndarray, " epochs"]) -> Bool[np.ndarray, " epochs"]:
+        return sleep_edf.around_sleep(stages) if entry.name in self.trimmed else stages != UNSCORED

@@ -1,12 +1,10 @@
 """Sorting the files below a folder into recordings, feature tables and the rest."""
 
 import contextlib
-import dataclasses
 import re
-import warnings
 from pathlib import Path
 
-from jsleep.data.cohorts import pairing
+from jsleep.data.cohorts.file_names import names_a_hypnogram
 from jsleep.data.cohorts.listing import Files
 from jsleep.data.recordings import recording_files
 from jsleep.data.recordings.edf_header import is_sound
@@ -20,7 +18,7 @@ _RUN_FILES = ("results.json", "config.json", "run.json")
 
 def scan(root: Path) -> Files:
     """Every file below `root`, apart from hidden ones and the output of a run."""
-    files, everything, runs = Files(), [], []
+    files, everything, runs = Files(), [], set()
 
     def fail(_: Path, message: str) -> None:
         raise InputError(message)
@@ -31,22 +29,23 @@ def scan(root: Path) -> Files:
             files.left_out.append(f"{folder}: BIDS keeps other versions of the recordings here.")
         return is_extra
 
-    for own in recording_files.walk(root, fail, is_bids_extra):
-        everything += own
-        runs += [path.parent for path in own if path.name in _RUN_FILES and path.parent != root]
-        tables = {path.stem for path in own if path.suffix.casefold() in _TABLES}
-        for path in own:
+    for paths in recording_files.walk(root, fail, is_bids_extra):
+        everything += paths
+        runs |= {path.parent for path in paths if path.parent != root and _is_record_of_run(path)}
+        tables = {path.stem for path in paths if path.suffix.casefold() in _TABLES}
+        for path in paths:
             if not (path.suffix.casefold() == ".json" and _is_sidecar(path, tables)):
                 _sort_file(path, files)
-    # A folder of recordings may have a config.json too.
-    outputs = set(runs) - {folder for recording in files.recordings for folder in recording.parents}
+    runs -= {folder for night in (*files.recordings, *files.tables) for folder in night.parents}
+    files.others = [path for path in files.others if runs.isdisjoint(path.parents)]
+    everything = [path for path in everything if runs.isdisjoint(path.parents)]
+    if unopened := recording_files.unopened(root, everything, files.recordings):
+        files.left_out.append(unopened)
+    return files
 
-    def kept(paths: list[Path]) -> list[Path]:
-        return [path for path in paths if outputs.isdisjoint(path.parents)] if outputs else paths
 
-    if warning := recording_files.unopened(root, kept(everything), files.recordings):
-        warnings.warn(warning, stacklevel=3)
-    return dataclasses.replace(files, others=kept(files.others), tables=kept(files.tables))
+def _is_record_of_run(path: Path) -> bool:
+    return path.name in _RUN_FILES and b'"format_version"' in _head(path)
 
 
 def _is_sidecar(path: Path, tables: set[str]) -> bool:
@@ -61,16 +60,20 @@ def _is_sidecar(path: Path, tables: set[str]) -> bool:
 
 
 def _is_list(path: Path) -> bool:
+    return _head(path).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"[")
+
+
+def _head(path: Path) -> bytes:
     with contextlib.suppress(OSError), open(path, "rb") as file:
-        return file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"[")
-    return False
+        return file.read(64)
+    return b""
 
 
 def _sort_file(path: Path, files: Files) -> None:
     suffix = path.suffix.casefold()
     if recording_files.looks_like_one(path):
         # A damaged file can only be judged by its name.
-        is_named = pairing.names_a_hypnogram(path) or suffix == ".hyp"
+        is_named = names_a_hypnogram(path) or suffix == ".hyp"
         is_hypnogram = is_named and not recording_files.needs_mne(path) and not is_sound(path)
         (files.others if is_hypnogram else files.recordings).append(path)
     elif suffix == ".npz":

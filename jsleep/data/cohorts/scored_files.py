@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jsleep.data import tables
+from jsleep.data import tables, workbooks
 from jsleep.data.cohorts.headings import Headings
 from jsleep.data.cohorts.stagings import Staging
 from jsleep.data.night import EPOCH_SECONDS, RK_STAGES, STAGES, UNSCORED
+from jsleep.data.recordings import compressed
 from jsleep.errors import InputError
 
 _STAGES = Headings(
@@ -20,10 +21,33 @@ _STAGES = Headings(
 _SUMMARY = Headings({name: name for name in ("name", "recording", "error")}, ("name", "recording", "error"))
 _SPELLINGS = {name.casefold(): name for name in (*STAGES, *RK_STAGES)}
 _PROBABILITY = re.compile(r"p[_ ](.+)", re.IGNORECASE)
+_SIGNATURE = re.compile(
+    r"confidence\W{1,5}p_|trial_type\W+stage_confidence"
+    r'|jsleep-score|staged by jsleep|"jsleep_version"',
+    re.IGNORECASE,
+)
 
 
 def is_stages(file: Path) -> bool:
     return any(map(_PROBABILITY.fullmatch, _header(file, _STAGES)))
+
+
+def is_ours(file: Path) -> bool:
+    """Whether it holds stages that jsleep.score wrote, in any of its formats, edited or saved again or not."""
+    with contextlib.suppress(InputError, OSError):
+        if workbooks.is_workbook(file):
+            return bool(_SIGNATURE.search((sheet := _STAGES.table(file)).text(sheet.rows[:20])))
+        with compressed.open_content(file) as content:
+            return bool(_SIGNATURE.search(content.read(2048).replace(b"\0", b"").decode("latin-1")))
+    return False
+
+
+def check_is_experts(hypnogram: Path) -> None:
+    if is_ours(hypnogram):
+        raise InputError(
+            f"{hypnogram}: jsleep wrote these stages, so they cannot stand for an expert's. If an expert has "
+            "gone through every epoch, save their stages in a file of their own."
+        )
 
 
 def is_summary(file: Path) -> bool:
@@ -34,7 +58,7 @@ def read_stages(file: Path) -> tuple[Staging, tuple[str, ...]]:
     """The night, and its classes."""
     columns, rows = _STAGES.read(file, _STAGES.split(file, tables.read_text(file)), "a table of stages")
     found = enumerate(map(_PROBABILITY.fullmatch, _header(file, _STAGES)))
-    of_class = {_SPELLINGS.get(own[1].casefold(), own[1]): column for column, own in found if own}
+    of_class = {_SPELLINGS.get(match[1].casefold(), match[1]): column for column, match in found if match}
     if set(of_class) == set(STAGES):
         of_class = {stage: of_class[stage] for stage in STAGES}
     places = {name.casefold(): place for place, name in enumerate(of_class)} | {"?": UNSCORED}

@@ -28,7 +28,7 @@ def has_several(pair: Pair, user: Reading) -> bool:
 
 
 def aligned(pair: Pair, user: Reading, recording: Recording) -> dict[str, Hypnogram]:
-    found = {name: align(own, recording) for name, own in _read(pair, user).items()}
+    found = {name: align(scoring, recording) for name, scoring in _read(pair, user).items()}
     first, *others = found.values()
     for other in others:
         if abs(other.offset - first.offset) > TOLERANCE_SECONDS or len(other.stages) != len(first.stages):
@@ -41,18 +41,18 @@ def aligned(pair: Pair, user: Reading, recording: Recording) -> dict[str, Hypnog
 
 def combined(pair: Pair, user: Reading, how: str) -> Hypnogram:
     """The consensus of all the scorers, or only the epochs on which they are unanimous."""
-    recording = open_recording(pair.recording, False)
+    recording = open_recording(pair.recording)
     found = list(aligned(pair, user, recording).values())
     if len(found) == 1:
         warnings.warn(
             f"{pair.hypnogram}: it is this night's only scoring, and is used as it is.", stacklevel=2
         )
     else:
-        found = [found[scorer] for scorer in ranking(np.stack([own.stages for own in found]))]
-    ranked = np.stack([own.stages for own in found])
+        found = [found[scorer] for scorer in ranking(np.stack([scoring.stages for scoring in found]))]
+    ranked = np.stack([scoring.stages for scoring in found])
     stages, weights = consensus(ranked)
     kept = weights == 1 if how == UNANIMOUS else True
-    rk_stages, rk = None, [own.rk_stages for own in found if own.rk_stages is not None]
+    rk_stages, rk = None, [scoring.rk_stages for scoring in found if scoring.rk_stages is not None]
     if len(rk) == len(found):  # The best-ranked of those who gave the stage tells 3 from 4.
         rk_stages = np.where(
             kept, np.stack(rk)[(ranked == stages).argmax(0), np.arange(len(stages))], UNSCORED

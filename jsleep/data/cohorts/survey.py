@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jsleep.data.cohorts.cohort import Cohort, Entry
+from jsleep.data.cohorts.cohort import Cohort, Entry, unidentified
 from jsleep.data.cohorts.recorded import RecordedCohort
+from jsleep.data.cohorts.subjects import assumption
 from jsleep.data.hypnograms.alignment import align
 from jsleep.data.hypnograms.reading import read_hypnogram
 from jsleep.data.loading import load_night
@@ -47,7 +48,7 @@ def survey(cohort: Cohort, channels: Sequence[str] = ()) -> Survey:
             except InputError as error:
                 found.problems.append(str(error))
                 continue
-            prepared = cohort.prepare(stages)
+            prepared = cohort.prepare_night(entry, stages)
             left_out = [stages < 0, (stages >= 0) & ~prepared, prepared & ~usable]
             kept = np.bincount(stages[prepared & usable], minlength=len(STAGES))
             found.counts[entry] = [len(stages), *kept.tolist(), *(int(mask.sum()) for mask in left_out)]
@@ -83,9 +84,12 @@ def as_text(found: Survey) -> str:
     total = np.sum([[0] * 9, *counts.values()], axis=0).tolist()
     nights, subjects = len(counts), len({entry.subject for entry in counts})
     parts = [
-        f"{cohort.name} ({cohort.layout}{', simulated' * cohort.simulated}): {nights} night{'s' * (nights != 1)}, "
-        f"{subjects} subject{'s' * (subjects != 1)}, {sum(total[1:6]):,} epochs to train on"
+        f"{cohort.name} ({cohort.layout}{', simulated' if cohort.simulated else ''}): "
+        f"{nights} night{'' if nights == 1 else 's'}, {subjects} subject{'' if subjects == 1 else 's'}, "
+        f"{sum(total[1:6]):,} epochs to train on"
     ]
+    if unknown := unidentified(cohort.entries):
+        parts.append(assumption(unknown, len(cohort.entries)))
     if cohort.feature_names:
         parts.append(f"{len(cohort.feature_names)} features: {', '.join(cohort.feature_names)}")
     if found.channels:
@@ -94,7 +98,7 @@ def as_text(found: Survey) -> str:
     header = ["Night", "Subject", "Epochs", *STAGES, "Unscored", "Trimmed", "Unusable"]
     rows = [
         [*header],
-        *([entry.name, entry.subject, *own] for entry, own in counts.items()),
+        *([entry.name, entry.subject, *row] for entry, row in counts.items()),
         ["All", "", *total],
     ]
     is_checked = found.has_read_signals or cohort.feature_names
@@ -103,7 +107,7 @@ def as_text(found: Survey) -> str:
         parts.append("Signals were not read. Add --channels=NAME to check units and find unusable epochs.")
     sections = {
         "No usable signal": found.losses,
-        "Left out by the layout": cohort.left_out,
+        "Left out": cohort.left_out,
         "Warnings": found.doubts,
         "Skipped (a run stops at these, unless given --set=skip_bad=true)": found.problems,
     }
@@ -124,7 +128,7 @@ def account(hypnogram: str, recording: str | None, options: Mapping[str, Any]) -
     details, tallies = dict(result.clues.account.details), result.clues.account.tallies
     if "Aligned" not in details:
         origin = result.start or "the start of the recording"
-        details["Starts"] = f"{result.offset:g} s from {origin}{' UTC' * result.clues.is_utc}"
+        details["Starts"] = f"{result.offset:g} s from {origin}{' UTC' if result.clues.is_utc else ''}"
     counts = np.bincount(result.stages + 1, minlength=len(STAGES) + 1).tolist()
     parts = [
         "\n".join([result.source, *(f"  {title}: {text}" for title, text in details.items())]),
@@ -141,7 +145,7 @@ def signal_quality(path: str, channels: Sequence[str]) -> str:
     """How much of each channel of one recording is usable; by default, of those that scoring would take."""
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always")
-        recording = open_recording(path, try_pyedflib=False)
+        recording = open_recording(path)
         choice = brain_channels(recording.montage)
         night = load_night(recording, channels=channels or choice.eeg + choice.eog)
     rows = [
