@@ -1,10 +1,11 @@
 """A trained model that travels: Orbax weights and a JSON card, with no pickle."""
 
+import copy
 import functools
 import hashlib
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +26,13 @@ from jsleep.inference.predictor import Predictor
 from jsleep.inference.stack import Stack
 from jsleep.inference.system import Phase, Source
 from jsleep.inference.trees import PyTree, flattened, nested, stacked, unstacked
-from jsleep.runs.storage import load_arrays, load_intact_arrays, save_arrays
+from jsleep.runs.storage import checksums, load_arrays, load_intact_arrays, save_arrays
 from jsleep.runs.user_code import shared_settings
 from jsleep.workdir import as_path, read_record, write_record
 
 __all__ = ["Model", "load_model"]
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2
 STARTER, FIRST_STARTER = "starter", "starter-0.1.0"
 _CARD_KEYS = ("system", "config", "channels", "feature_names", "fs", "classes", "input_shape", "trained_on",
               "scores", "members", "weights_sha256")  # fmt: skip
@@ -65,13 +66,10 @@ class Model:
 
     def member(self, fold: int) -> "Model":
         """The model of the fold numbered `fold` alone."""
-        members = self.card["members"]
-        folds = [member["fold"] for member in members]
+        folds = [member["fold"] for member in self.card["members"]]
         if fold not in folds:
             raise InputError(f"The model has no fold {fold}; it has {', '.join(map(str, folds))}.")
-        place = slice(folds.index(fold), folds.index(fold) + 1)
-        variables = jax.tree.map(lambda leaf: leaf[place], self._variables)
-        return Model({**self.card, "members": members[place]}, self._config, variables, self.is_starter)
+        return members_of(self, [folds.index(fold)])
 
     def predict(
         self, night: Night | FeatureTable
@@ -129,7 +127,7 @@ class Model:
         return self._pure(self._variables, jnp.asarray(signals, jnp.float32), usable)
 
     def labels(self, night: Night | FeatureTable) -> Int[np.ndarray, " epochs"]:
-        """The own stages of a `night`, as this model's classes: `[epochs]`, with -1 for unscored."""
+        """The stages of a `night`, as this model's classes: `[epochs]`, with -1 for unscored."""
         return self._system.labels(night.stages, night.rk_stages if isinstance(night, Night) else None)
 
     def _mean_of_members(self, phase: Phase, inputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -187,7 +185,7 @@ def load_model(
 def save_model(folder: epath.Path, card: Mapping[str, Any], members: Sequence[PyTree]) -> None:
     """Writes each member's variables, by phase name. The card comes last, and marks the model as whole."""
     save_arrays(folder / "weights", flattened(stacked(members)))
-    files = _checksums(folder / "weights")
+    files = checksums(folder / "weights")
     digests = {
         "files_sha256": files,
         "weights_sha256": hashlib.sha256("".join(files.values()).encode()).hexdigest(),
@@ -195,26 +193,19 @@ def save_model(folder: epath.Path, card: Mapping[str, Any], members: Sequence[Py
     write_record(folder / "model.json", {"format_version": MODEL_FORMAT, **card, **digests})
 
 
-def shared_subjects_warning(model: Model, test_subjects: Sequence[str]) -> list[str]:
-    """Warns if the model was trained on any of these subjects, and returns the warning for the results."""
-    shared = [subject for subject in test_subjects if subject in model.card["trained_on"]["subjects"]]
-    if not shared:
-        return []
-    warning = (
-        f"Test subjects {', '.join(shared)} were among the model's training subjects, so their scores are "
-        "inflated."
-    )
-    warnings.warn(warning, stacklevel=2)
-    return [warning]
+def members_of(model: Model, places: Collection[int]) -> Model:
+    """The ensemble of some of a model's members. It shares the model's compiled programs."""
+    if len(places) == len(model.card["members"]):
+        return model
+    fewer, kept = copy.copy(model), np.array(sorted(places))
+    fewer.card = {**model.card, "members": [model.card["members"][place] for place in kept]}
+    fewer._variables = jax.tree.map(lambda leaf: leaf[kept], model._variables)
+    return fewer
 
 
-# The name that copies of 0.1.0's experiments/evaluate.py use.
-shared_subjects_doubt = shared_subjects_warning
-
-
-def first_member(model: Model) -> tuple[dict[str, PyTree], list[str]]:
-    """What fine-tuning starts from: variables by phase name, and the subjects that shaped them."""
-    return jax.tree.map(lambda leaf: leaf[0], model._variables), model.card["members"][0]["subjects"]
+def first_member(model: Model) -> dict[str, PyTree]:
+    """What fine-tuning starts from: variables by phase name."""
+    return jax.tree.map(lambda leaf: leaf[0], model._variables)
 
 
 def _default_config(name: str, experiment: str | os.PathLike[str] | Config | None) -> Config:
@@ -240,21 +231,9 @@ def _intact_weights(folder: epath.Path, card: Mapping[str, Any]) -> dict[str, np
             raise InputError(f"{folder}: the model is damaged: its weights do not match model.json.")
         return leaves
     # Checked before they are opened: Orbax reports damage with stray tracebacks.
-    found = _checksums(folder / "weights")
+    found = checksums(folder / "weights")
     if not isinstance(listed := card["files_sha256"], dict) or not listed:
         raise InputError(f"{folder / 'model.json'}: the file is damaged: it lists no checksums.")
     if damaged := [name for name, checksum in listed.items() if found.get(name) != checksum]:
         raise InputError(f"{folder}: the model is damaged: weights/{damaged[0]} is missing or has changed.")
     return load_intact_arrays(folder / "weights")
-
-
-def _checksums(folder: epath.Path, prefix: str = "") -> dict[str, str]:
-    """The SHA-256 of each file below `folder`, by its path from there."""
-    checksums: dict[str, str] = {}
-    for path in sorted(folder.iterdir()) if folder.is_dir() else []:
-        if path.is_dir():
-            checksums |= _checksums(path, f"{prefix}{path.name}/")
-        else:
-            with path.open("rb") as file:
-                checksums[prefix + path.name] = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
-    return checksums

@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 
-from jsleep import explain
+from jsleep import evaluate_model, explain
 from jsleep.errors import InputError
 from jsleep.experiment import load_experiment
 from jsleep.model import load_model
@@ -49,6 +49,29 @@ def test_the_model_is_the_mean_of_its_folds_and_names_no_path(config, workdir):
         model.member(7)
 
 
+@pytest.mark.parametrize("known_by", ["samples", "subject", "format 1"])
+def test_a_training_night_is_staged_by_the_fold_that_tested_it(config, workdir, tmp_path, known_by):
+    model = shutil.copytree(workdir / "model", tmp_path / "model")
+    if known_by == "format 1":
+        folds = json.loads((workdir / "results.json").read_text())["folds"]
+        members = [{"fold": fold["fold"], "subjects": fold["train_subjects"]} for fold in folds]
+        edit_card(model, format_version=1, people="absent", members=members)
+    (tmp_path / "again").mkdir()
+    for number in range(5):
+        table = dict(np.load(f"{config.data}/night{number}.npz"))
+        if known_by == "samples":
+            table |= {"subject": f"other{number}", "features": table["features"].astype(float)}
+        else:  # Too faint to change a stage, but no copy.
+            noise = np.random.default_rng(number).normal(size=table["features"].shape)
+            table |= {"subject": f"S {number}", "features": table["features"] + 0.02 * noise}
+        np.savez(tmp_path / f"again/{number}.npz", **table)
+    results = evaluate_model(model, tmp_path / "again", tmp_path / "out")
+    held_out, found = (read_predictions(folder).probabilities for folder in (workdir, tmp_path / "out"))
+    np.testing.assert_allclose(found, held_out, atol=1e-4 if known_by == "samples" else 0.05)
+    assert results["method"]["held_out_nights"] == 5
+    assert "staged only by those" in (tmp_path / "out/manuscript/methods.md").read_text()
+
+
 def test_a_gap_is_not_staged(config, workdir):
     table = first_table(config)
     table.features[3] = np.nan
@@ -61,7 +84,7 @@ def test_a_gap_is_not_staged(config, workdir):
 def test_one_model_on_all_subjects_leaves_the_cross_validation_as_it_was(config, workdir, tmp_path):
     run(dataclasses.replace(config, final_model=True), tmp_path)
     (member,) = load_model(tmp_path).card["members"]
-    assert member["subjects"] == ["s0", "s1", "s2", "s3", "s4"]
+    assert member["subjects"] == [0, 1, 2, 3, 4]
     np.testing.assert_allclose(*(read_predictions(w).probabilities for w in (tmp_path, workdir)), atol=1e-5)
 
 
@@ -94,7 +117,7 @@ def damage_weights(folder):
 @pytest.mark.parametrize(
     "damage, expected",
     [
-        (lambda folder: edit_card(folder, format_version=2), "newer jsleep"),
+        (lambda folder: edit_card(folder, format_version=99), "newer jsleep"),
         (lambda folder: edit_card(folder, classes="absent"), "lacks classes"),
         (lambda folder: edit_card(folder, files_sha256={}), "checksum"),
         (lambda folder: edit_card(folder, system="os.system"), "not part of jsleep"),
@@ -111,11 +134,19 @@ def test_a_damaged_or_newer_model_is_a_clear_error(workdir, tmp_path, damage, ex
     assert str(folder) in str(error.value)
 
 
-def test_fine_tuning_starts_from_the_model_and_warns_of_subjects_it_knows(config, workdir, tmp_path):
+def test_fine_tuning_starts_from_the_model_and_tests_nobody_that_it_knows(config, workdir, tmp_path):
     tuning = dataclasses.replace(config, init_from=str(workdir), learning_rate=1e-9, epochs=1)
-    with pytest.warns(UserWarning, match="s0, s1, s2, s3, s4 were among the model's training subjects"):
-        results = run(tuning, tmp_path / "tuned")
-    assert results["accuracy"] > 0.6 and any("inflated" in note for note in results["notes"])
+    seen = json.loads((workdir / "results.json").read_text())["folds"][0]["train_subjects"]
+    with pytest.raises(InputError, match=f"trained on {', '.join(seen).replace('s', 'night')}, on a copy"):
+        run(tuning, tmp_path / "tuned")
+    tuning = dataclasses.replace(tuning, data=str(write_tables(tmp_path / "new", seed=1)))
+    with pytest.raises(InputError, match=r"same person.*--set=new\.other_people=true"):
+        run(tuning, tmp_path / "tuned")
+    others = dataclasses.replace(tuning, cohort_settings=("new.other_people=true",))
+    assert run(others, tmp_path / "tuned")["accuracy"] > 0.6
+    # What the starting weights saw, every fold of the new model has seen.
+    with pytest.raises(InputError, match="has no fold that was not"):
+        evaluate_model(tmp_path / "tuned", config.data, tmp_path / "out", {"nights": [f"night{seen[0][1]}"]})
     with pytest.raises(InputError, match="network differs"):
         run(dataclasses.replace(tuning, hidden=5), tmp_path / "wider")
     with pytest.raises(InputError, match="has features"):

@@ -133,7 +133,7 @@ def store_for_recordings(config: Pupil, trained: Path, folder: Path) -> None:
     }
     members = []
     for member in card["members"]:
-        variables = model.first_member(pupil.member(member["fold"]))[0][Pupil.name]
+        variables = model.first_member(pupil.member(member["fold"]))[Pupil.name]
         params = variables["params"]["network"]
         output = params["epoch_output"]
         output["bias"] = output["bias"] + np.log(_ODDS, dtype=np.float32)

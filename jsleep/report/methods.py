@@ -1,11 +1,11 @@
 """A run's methods paragraph. It says only what results.json records."""
 
-import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jsleep.config import BY_COHORT
+from jsleep.data.cohorts.subjects import assumption
 from jsleep.report import markup, references
 from jsleep.report.references import Reference
 from jsleep.report.wording import counted, interval_method
@@ -46,7 +46,7 @@ class Methods(NamedTuple):
 
 
 def describe(results: Results) -> Methods:
-    parts = (_system, _settings, _data, _design, _validation, _training, _scores, _software)
+    parts = (_system, _settings, _data, _design, _people, _validation, _training, _scores, _software)
     paragraph = " ".join(sentence for part in parts for sentence in part(results))
     cited = sorted((own for own in references.ALL if own.mark in paragraph), key=lambda own: own.key)
     reminder = (
@@ -95,7 +95,8 @@ def _settings(results: Results) -> Iterator[str]:
         sequences = counted(config["batch_size"], "sequence")
         yield f"A batch held {sequences} of {counted(config['sequence_length'], 'epoch')}{scaled}."
     elif changed := shared(method.get("changed_settings", ())):
-        yield f"The settings that differed from its defaults were {_listed(changed)}."
+        without_paths = [re.sub(r"=.*[/\\].*", "=(a path)", setting) for setting in changed]
+        yield f"The settings that differed from its defaults were {_listed(without_paths)}."
 
 
 def _data(results: Results) -> Iterator[str]:
@@ -117,7 +118,7 @@ def _data(results: Results) -> Iterator[str]:
     config = results["config"]
     varies = any(".trim_wake=" in own for own in config.get("cohort_settings", ()))
     has_sleep_edf = results["channels"] and any(map(_SLEEP_EDF.fullmatch, cohorts or [data["name"]]))
-    if has_sleep_edf and config.get("trim_wake") and not varies:
+    if results.get("trimmed_nights", has_sleep_edf and config.get("trim_wake") and not varies):
         yield "Sleep-EDF's wake was cut to 30 minutes on either side of the sleep."
     own = dict(setting.split("=", 1) for setting in config.get("cohort_settings", ()))
     scorers = {key.removesuffix(".scorer"): value for key, value in own.items() if key.endswith(".scorer")}
@@ -168,6 +169,11 @@ def _design(results: Results) -> Iterator[str]:
         yield f"{what} had been trained on nights from {_trained_on(results)}, and was applied unchanged{mean}."
         if method.get("combines_channels"):
             yield "Each of a night's channels was staged alone, and the usable ones were combined epoch by epoch."
+        if held_out := method.get("held_out_nights"):
+            yield (
+                f"The nights of its own training subjects ({held_out:,}) were staged only by those of its models that "
+                "had not been trained or validated on that subject."
+            )
         if results.get("subjects_on_both_sides"):
             yield "Some test subjects have the names of its training subjects, so the scores may be inflated."
         return
@@ -187,8 +193,19 @@ def _design(results: Results) -> Iterator[str]:
     yield design + f"; this was done {repeats} times" * (repeats > 1) + "."
     if unit == "epochs":
         yield "The same subjects were thus in training and in testing, which inflates the scores."
-    elif not results.get("subjects_on_both_sides") and not config.get("init_from"):
-        yield "No model was tested on a subject that it had been trained or validated on."
+
+
+def _people(results: Results) -> Iterator[str]:
+    """A model can be said to have met no test subject only if the person of every night is known."""
+    unknown, folds = results.get("unidentified_nights"), results["folds"]
+    if unknown:
+        # The count is of all the run's nights, and `data` may be of the test nights alone.
+        yield assumption(unknown, len(results.get("night_lengths", ())) or results["data"]["n_nights"])
+    elif folds and not (_splits_epochs(folds) or results.get("subjects_on_both_sides")):
+        if unknown is None:
+            yield "Subjects were told apart only by their listed names, or else by their recordings' names."
+        elif not results["config"].get("init_from"):
+            yield "No model was tested on a subject that it had been trained or validated on."
 
 
 def _splits_epochs(folds: Sequence[Mapping[str, Any]]) -> bool:
@@ -213,7 +230,7 @@ def _training(results: Results) -> Iterator[str]:
         weights = (
             "jsleep's starter weights, which were trained on simulated signals alone"
             if start == "starter"
-            else f"the weights of an earlier run ({os.path.basename(os.path.normpath(start))})"
+            else "the weights of an earlier run"
         )
         yield f"Training started from {weights}."
     passes = {

@@ -9,6 +9,7 @@ import numpy as np
 from jsleep import plots
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.metrics import defined, headline
+from jsleep.evaluation.predictions import distinct
 from jsleep.evaluation.summary import confusions_by
 from jsleep.inference.panels import Curves, Distributions, Heatmap
 from jsleep.plots.panels import MOST_NAMED_ROWS
@@ -26,7 +27,7 @@ def confusion(scores: Mapping[str, Any], scorer: str, of: str = "") -> Figure:
     """`of` names a part of the system or a cohort."""
     return Figure(
         name=f"confusion {of}",
-        caption=f"The confusion matrix{f' of {of}' * bool(of)}: epochs, and their share of the row.",
+        caption=f"The confusion matrix{f' of {of}' if of else ''}: epochs, and their share of the row.",
         draw=lambda ax: plots.confusion_matrix(scores["confusion"], scores["classes"], scorer=scorer, ax=ax),
         height=0.6 + 0.36 * max(len(scores["classes"]), 4),
     )
@@ -71,10 +72,12 @@ def learning_curves(results: Mapping[str, Any]) -> list[Figure]:
     return [figure(phase, measures) for phase, measures in recorded.items() if measures]
 
 
-def hypnograms(predictions: Predictions, scorer: str) -> Figure:
+def hypnograms(
+    predictions: Predictions, scorer: str, titles: Mapping[str, str], epoch_seconds: float
+) -> Figure:
     """Nights at even steps from the best to the worst, so that the figure neither flatters nor swells."""
     # A night is drawn from the first repeat that tested it.
-    names, night = np.unique(predictions.night, return_inverse=True)
+    names, night = distinct(predictions.night)
     first_repeat = np.full(len(names), predictions.repeat.max())
     np.minimum.at(first_repeat, night, predictions.repeat)
     drawn = predictions[predictions.repeat == first_repeat[night]]
@@ -89,10 +92,14 @@ def hypnograms(predictions: Predictions, scorer: str) -> Figure:
             stages = np.full((2, place.max() + 1), -1)
             stages[:, place] = own.truth, own.predicted
             plots.hypnogram(
-                {scorer: stages[0], "Predicted": stages[1]}, own.classes, onset=own.onset.min(), ax=ax
+                {scorer: stages[0], "Predicted": stages[1]},
+                own.classes,
+                onset=own.onset.min(),
+                epoch_seconds=epoch_seconds,
+                ax=ax,
             )
             accuracy, kappa = (defined(scores[key][index]) for key in ("accuracy", "kappa"))
-            name = shortened(names[index]) + (": " if len(names[index]) <= 16 else "\n")
+            name = titles[names[index]] + (": " if len(titles[names[index]]) <= 16 else "\n")
             label(ax, title=f"{name}accuracy {percent(accuracy)}, kappa {decimal(kappa)}")
 
     rows = math.ceil(len(chosen) / 2)
@@ -101,9 +108,10 @@ def hypnograms(predictions: Predictions, scorer: str) -> Figure:
         if len(chosen) == len(names)
         else f"{len(chosen)} of the {counted(len(names), 'test night')}, at even steps"
     )
+    listed = "; ".join(titles[name] for name in names[chosen])
     return Figure(
         name="hypnograms",
-        caption=f"Hypnograms of {which} from the highest kappa to the lowest ({', '.join(names[chosen])}). Red "
+        caption=f"Hypnograms of {which} from the highest kappa to the lowest ({listed}). Red "
         "marks disagreement; blank epochs were not tested.",
         draw=draw,
         height=rows * (0.6 + _ROW_INCHES * (2 * max(len(drawn.classes), 4) + 1)),

@@ -1,5 +1,6 @@
 """The tables of a run."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -40,14 +41,19 @@ def confusion(scores: Mapping[str, Any], scorer: str, of: str = "") -> Table:
     """`of` names a part of the system or a cohort."""
     return Table(
         name=f"confusion {of}",
-        caption=f"The confusion matrix{f' of {of}' * bool(of)}, in epochs. Columns are the predicted stages.",
+        caption=f"The confusion matrix{f' of {of}' if of else ''}, in epochs. Columns are the predicted stages.",
         header=[scorer, *scores["classes"]],
         rows=[[name, *row] for name, row in zip(scores["classes"], scores["confusion"], strict=True)],
     )
 
 
-def subjects(results: Mapping[str, Any]) -> Table:
-    return _by_name("subjects", "Scores of each test subject.", "Subject", results["per_subject"])
+def subjects(results: Mapping[str, Any], numbers: Mapping[str, str] | None = None) -> Table:
+    """`numbers` says what the manuscript calls each."""
+    table = _by_name("subjects", "Scores of each test subject.", "Subject", results["per_subject"])
+    if not numbers:
+        return table
+    rows = [[*row, numbers[row[0]]] for row in table.rows]
+    return dataclasses.replace(table, header=[*table.header, "In figures and manuscript"], rows=rows)
 
 
 def parts(own: Mapping[str, Any]) -> Table:

@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jsleep.evaluation import Predictions
+from jsleep.evaluation.read_back import epoch_seconds_of
 from jsleep.inference.panels import Panel, Table
 from jsleep.report import explanations, manuscript, methods, run_figures, run_tables, wording
+from jsleep.report.anonymous import anonymous, cohort_numbers, night_numbers, subject_numbers
 from jsleep.report.pages import render
 
 _LEAK = " The same subjects were in training and in testing."
@@ -26,34 +28,29 @@ def training_report(
 
 
 class RunReport:
-    """A run's tables and figures. Each is drawn once, for both the page and the files."""
+    """A run's tables and figures. The page and the files share the figures, so only the page's tables name people."""
 
     def __init__(
         self, results: Mapping[str, Any], predictions: Predictions, panels: Sequence[Panel] = ()
     ) -> None:
-        self._results = results
+        self._results, self._shared = results, anonymous(results)
         self._scorer = wording.scorer(results["data"]["simulated"])
-        cohorts = results.get("per_cohort") or {}
         self._parts = results.get("parts") or {}
-        self._cohorts = cohorts if len(cohorts) > 1 else {}  # A lone one would repeat the headline.
-        self._tables: dict[str, manuscript.Table] = {
-            "scores": run_tables.scores(results),
-            "stages": run_tables.stages(results),
-            "confusion": run_tables.confusion(results, self._scorer),
-            "subjects": run_tables.subjects(results),
-            **({"folds": run_tables.folds(results)} if results["folds"] else {}),
-            **({"parts": run_tables.parts(self._parts)} if self._parts else {}),
-            **({"cohorts": run_tables.cohorts(self._cohorts)} if self._cohorts else {}),
-        }
+        self._numbers = cohort_numbers(results)
+        self._nights = night_numbers(results, predictions)
         self._figures = {
             "confusion": run_figures.confusion(results, self._scorer),
             "subjects": run_figures.subjects(results),
-            "hypnograms": run_figures.hypnograms(predictions, self._scorer),
+            "hypnograms": run_figures.hypnograms(
+                predictions, self._scorer, self._nights, epoch_seconds_of(results)
+            ),
         }
         self._matrices = {
-            (kind, name): run_figures.confusion(own, self._scorer_of(own), name)
-            for kind, group in (("part", self._parts), ("cohort", self._cohorts))
-            for name, own in group.items()
+            ("part", name): run_figures.confusion(scores, self._scorer, name)
+            for name, scores in self._parts.items()
+        } | {
+            ("cohort", name): run_figures.confusion(scores, self._scorer_of(scores), self._numbers[name])
+            for name, scores in _cohorts(results).items()
         }
         self._curves = run_figures.learning_curves(results)
         self._explanations = explanations.sections(results.get("explanations") or {})
@@ -71,28 +68,35 @@ class RunReport:
             cautions=wording.cautions(results),
             interval_note=wording.interval_note(results),
             published_note=wording.published_note(results),
-            tables=self._tables,
+            tables=self._tables(results)
+            | {"subjects": run_tables.subjects(results, subject_numbers(results))},
+            nights=manuscript.Table(
+                name="nights",
+                caption="The test nights.",
+                header=["Night", "In figures and manuscript"],
+                rows=list(self._nights.items()),
+            ),
             figures=self._figures,
             parts=self._parts,
-            cohorts=self._cohorts,
+            cohorts=_cohorts(results),
             matrices=self._matrices,
             curves=self._curves,
             explanations=self._explanations,
             panels=self._panels,
-            methods=methods.describe(results),
+            methods=methods.describe(self._shared),
         )
 
     def write_manuscript(self, folder: str | os.PathLike[str]) -> None:
-        results, own = self._results, [item for _, item in self._panels]
+        results, own = self._shared, [item for _, item in self._panels]
         own += [item for _, figure, table in self._explanations for item in (figure, table)]
         matrices = [
             run_tables.confusion(scores, self._scorer_of(scores), name)
-            for name, scores in (*self._parts.items(), *self._cohorts.items())
+            for name, scores in (*self._parts.items(), *_cohorts(results).items())
         ]
         manuscript.write(
             folder,
             [
-                *self._tables.values(),
+                *self._tables(results).values(),
                 *matrices,
                 *(item for item in own if isinstance(item, manuscript.Table)),
             ],
@@ -103,8 +107,26 @@ class RunReport:
                 *(item for item in own if isinstance(item, manuscript.Figure)),
             ],
             methods.describe(results).files(),
-            about=f"From {wording.run_name(results)}." + _LEAK * bool(results.get("subjects_on_both_sides")),
+            about=f"From {wording.run_name(results)}."
+            + (_LEAK if results.get("subjects_on_both_sides") else ""),
         )
+
+    def _tables(self, results: Mapping[str, Any]) -> dict[str, manuscript.Table]:
+        return {
+            "scores": run_tables.scores(results),
+            "stages": run_tables.stages(results),
+            "confusion": run_tables.confusion(results, self._scorer),
+            "subjects": run_tables.subjects(results),
+            **({"folds": run_tables.folds(results)} if results["folds"] else {}),
+            **({"parts": run_tables.parts(self._parts)} if self._parts else {}),
+            **({"cohorts": run_tables.cohorts(cohorts)} if (cohorts := _cohorts(results)) else {}),
+        }
 
     def _scorer_of(self, scores: Mapping[str, Any]) -> str:
         return wording.scorer(scores["simulated"]) if "simulated" in scores else self._scorer
+
+
+def _cohorts(results: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A lone one would repeat the headline."""
+    cohorts = results.get("per_cohort") or {}
+    return cohorts if len(cohorts) > 1 else {}

@@ -14,7 +14,7 @@ from jsleep.inference.dataset import Examples
 from jsleep.inference.stack import Numerics
 from jsleep.inference.system import Split, System
 from jsleep.runs import user_code
-from jsleep.runs.study import Study
+from jsleep.runs.study import Study, check_sides
 from jsleep.runs.user_code import shared_settings
 from jsleep.training import capacity
 from jsleep.training.services import Options
@@ -127,7 +127,7 @@ def _own_folds(
     listed = [
         (night.subject, night.entry.fold) for night in study.nights if night.entry.fold and manifest_folds
     ]
-    notes = ["The manifest's fold column is not used."] * bool(listed)
+    notes = ["The manifest's fold column is not used."] if listed else []
     everyone = {night.subject for night in study.nights}
     if study.parts[-1].is_test:
         if split:
@@ -141,19 +141,20 @@ def _own_folds(
             )
             for night in study.nights
         ]
-        notes = ["Of the manifest's fold column, only `validation` is used."] * bool(listed)
+        notes = ["Of the manifest's fold column, only `validation` is used."] if listed else []
     elif split == BY_COHORT:
         if len(study.parts) < 2:
             raise InputError(
                 "--split=cohort leaves each cohort out in turn, so it needs several: --data=A,B."
             )
+        check_sides(study.nights, lambda night: night.part)
         tests = {part.name: [n.subject for n in study.nights if n.part is part] for part in study.parts}
-        return Assignment({name: tuple(dict.fromkeys(own)) for name, own in tests.items()}), notes
+        return Assignment({name: tuple(dict.fromkeys(people)) for name, people in tests.items()}), notes
     elif split == AT_RANDOM or not (split or listed):
         return None, notes
     elif split:
         if not os.path.exists(path := Path(os.path.expanduser(split))):
-            others = [BY_COHORT, AT_RANDOM, *(str(own) for own in path.parent.glob("*.[ctx][sl][vs]*"))]
+            others = [BY_COHORT, AT_RANDOM, *(str(file) for file in path.parent.glob("*.[ctx][sl][vs]*"))]
             raise InputError(f"--split={split}: there is no such file. {suggestion(split, others)}")
         source, labelled = split, read_split(path, everyone)
     else:

@@ -18,6 +18,7 @@ from jsleep.inference.inputs import without_note
 from jsleep.inference.system import System
 from jsleep.runs import cached_inputs, input_cache, memory, sketch
 from jsleep.runs.identity import Bits
+from jsleep.runs.people import Trace
 from jsleep.runs.study import Study, StudyNight
 from jsleep.runs.user_code import shared_settings
 
@@ -31,6 +32,7 @@ class Extracted(NamedTuple):
       sketch, bits: stand for the inputs, within rounding and exactly.
       amplitude_uv: each channel's typical standard deviation in the cohorts that train.
       notes: what the results must say of the nights that are used.
+      traces: what each night is known by.
     """
 
     dataset: Dataset
@@ -41,6 +43,7 @@ class Extracted(NamedTuple):
     amplitude_uv: list[float]
     skipped: list[str]
     notes: list[str]
+    traces: list[Trace]
 
     @property
     def fingerprint(self) -> str:
@@ -73,10 +76,10 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
         check_problems(part.given, problems, config.skip_bad, any_good=bool(own))
         rows, skipped, locks = rows + own, skipped + problems, [*locks, lock]
     input_cache.prune(limit)
-    _check_for_copies(rows)
+    traces = [Trace(row.night.clues, row.facts["marks"], str(row.facts["fingerprint"])) for row in rows]
 
     nights, files, tables = zip(*rows, strict=True)
-    subjects = tuple(dict.fromkeys(own.subject for own in nights))
+    subjects = {name: place for place, name in enumerate(dict.fromkeys(night.subject for night in nights))}
     night_of_row = np.repeat(np.arange(len(nights)), [len(table["labels"]) for table in tables])
     epoch = np.concatenate([np.arange(len(table["labels"])) for table in tables])
     bits = Bits(*(digest([str(table[key]) for table in tables]) for key in ("checksum", "machine")))
@@ -85,11 +88,11 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
         labels=np.concatenate([table["labels"] for table in tables]).astype(np.int32),
         usable=np.concatenate([table[counted] for table in tables]),
         night=night_of_row,
-        subject=np.array([subjects.index(own.subject) for own in nights])[night_of_row],
+        subject=np.array([subjects[night.subject] for night in nights])[night_of_row],
         epoch=epoch,
         onset=np.array([table["offset"] for table in tables])[night_of_row] + EPOCH_SECONDS * epoch,
-        night_names=tuple(own.name for own in nights),
-        subject_names=subjects,
+        night_names=tuple(night.name for night in nights),
+        subject_names=tuple(subjects),
         memo=input_cache.Memo(files[0].parent / f"memo-{bits.digest}", locks),
     )
     if system.subsample:
@@ -114,6 +117,7 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
         [round(float(a), 2) for a in amplitude],
         skipped,
         [f"{row.night.name}: {without_note(row.facts['dead'])}" for row in rows if len(row.facts["dead"])],
+        traces,
     )
 
 
@@ -123,26 +127,10 @@ def _labelled(system: System, night: StudyNight, path: Path, counted: str) -> di
     for message in facts["warnings"]:
         warnings.warn(str(message), stacklevel=2)
     labels = system.labels(facts["stages"], facts.get("rk_stages"))
-    scored = night.part.cohort.prepare(facts["stages"]) & (labels >= 0)
+    scored = night.part.cohort.prepare_night(night.entry, facts["stages"]) & (labels >= 0)
     if not (scored & facts[counted]).any():
         raise InputError("no epoch has both a stage and a usable signal.")
     return facts | {"labels": np.where(scored & facts["present"], labels, UNSCORED)}
-
-
-def _check_for_copies(rows: Sequence[_Row]) -> None:
-    first_with: dict[str, StudyNight] = {}
-    for night, _, facts in rows:
-        twin = first_with.setdefault(str(facts["fingerprint"]), night)
-        if twin.part is not night.part:
-            raise InputError(
-                f"{night.entry.name} of {night.part.name} is a copy of {twin.entry.name} of {twin.part.name}, so "
-                "it could be both trained and tested on. Leave it out of one, as with --set=COHORT.nights=A,B."
-            )
-        if twin.subject != night.subject:
-            warnings.warn(
-                f"{night.name} is a copy of {twin.name} under another subject, so it leaks between folds.",
-                stacklevel=2,
-            )
 
 
 def _joined(rows: Sequence[_Row], budget: float) -> Inputs:

@@ -1,5 +1,6 @@
 """A trained model on other cohorts, with no training."""
 
+import collections
 import functools
 import itertools
 import os
@@ -17,12 +18,14 @@ from jsleep.data.recordings.channels import same_channel
 from jsleep.data.recordings.montage import Montage
 from jsleep.data.recordings.recording import open_recording
 from jsleep.errors import InputError, check_problems, suggestion
-from jsleep.model import Model, load_model, shared_subjects_warning
+from jsleep.model import Model, load_model
 from jsleep.runs import provenance
 from jsleep.runs.monitor import Console
-from jsleep.runs.preparation import cohort_facts, data_facts
-from jsleep.runs.study import StudyNight, choose_channels, open_study
+from jsleep.runs.people import People, Trace
+from jsleep.runs.preparation import about_nights, cohort_facts, data_facts
+from jsleep.runs.study import StudyNight, choose_channels, copy_among, open_study
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
+from jsleep.scoring.provenance import marks_for, without
 from jsleep.scoring.staging import kinds_in, staged
 from jsleep.workdir import OUTPUTS, as_path, config_record
 from jsleep.written import Written
@@ -33,12 +36,17 @@ _INHERITED = ("stage_codes", "scorer", "trim_wake")
 
 
 class _Evaluated(NamedTuple):
-    """One night. `unusable` counts its scored epochs with no usable signal, and `channels` gave its stages."""
+    """One night. `unusable` counts its scored epochs with no usable signal, and `channels` gave its stages.
+
+    `seen` are the model's training subjects whom its person was known to be when it was staged.
+    """
 
     predictions: evaluation.Predictions
     unusable: int
     length: int
     channels: tuple[str, ...]
+    trace: Trace
+    seen: frozenset[int]
 
 
 def evaluate_model(
@@ -48,6 +56,8 @@ def evaluate_model(
     settings: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Scores a trained model on cohorts with expert stages.
+
+    A night that the model was trained on, or another of the same person, is staged by the folds that were not.
 
     Args:
       model: a finished run's workdir, `starter`, or what `load_model` returns.
@@ -91,12 +101,13 @@ def evaluate_model(
         f"As in the model's run, {key}={as_text(value)}." for key, value in inherited.items()
     ]
     scored: dict[StudyNight, _Evaluated] = {}
+    people, known_as = People(trained.card), collections.defaultdict[str, set[int]](set)
     for part in study.parts:
         problems, nights = list(part.cohort.problems), [night for night in study.nights if night.part is part]
         with Console().stage(f"Staging {part.name}") as advance:
             for done, night in enumerate(nights, 1):
                 try:
-                    scored[night] = _evaluated(trained, night)
+                    scored[night] = _evaluated(trained, people, night, known_as[night.subject])
                 except InputError as error:
                     problems.append(f"{night.entry.name}: {error}")
                 advance(done / len(nights))
@@ -110,8 +121,17 @@ def evaluate_model(
                 f"{part.name} is staged from {', '.join(part.channels)}, but the model was trained on "
                 f"{', '.join(trained.channels)}."
             )
-    shared = shared_subjects_warning(trained, list(dict.fromkeys(night.entry.subject for night in scored)))
-    if unusable := sum(own.unusable for own in scored.values()):
+    if twins := copy_among(list(scored), [done.trace for done in scored.values()]):
+        raise InputError(twins)
+    # A later night may have shown who an earlier one's person is.
+    for night in [night for night, done in scored.items() if done.seen != known_as[night.subject]]:
+        scored[night] = _evaluated(trained, people, night, known_as[night.subject])
+    if held_out := sum(bool(done.seen) for done in scored.values()):
+        notes.append(
+            f"{held_out} night(s) are of the model's training subjects, so each is staged only by the folds that "
+            "were not trained on that person."
+        )
+    if unusable := sum(done.unusable for done in scored.values()):
         notes.append(f"{unusable} scored epochs have no usable signal, and are left out.")
     combines = len(trained.channels) == 1 and any(len(own.channels) > 1 for own in scored.values())
     predictions = results.joined([own.predictions for own in scored.values()])
@@ -121,14 +141,15 @@ def evaluate_model(
         "data": data_facts(list(scored)),
         "channels": _all_channels(scored.values()),
         "night_lengths": {night.name: own.length for night, own in scored.items()},
-        "subjects_on_both_sides": bool(shared),
-        "notes": shared + notes,
+        "subjects_on_both_sides": False,
+        **about_nights(list(scored), notes),
         **results.scores(predictions),
         "folds": [],
         "method": provenance.of_config(trained._config)
         | {
             "is_starter": trained.is_starter,
             "combines_channels": combines,
+            "held_out_nights": held_out,
             "n_members": len(trained.card["members"]),
             "versions": provenance.versions(),
         },
@@ -160,29 +181,37 @@ def _all_channels(nights: Iterable[_Evaluated]) -> list[str]:
     return list(dict.fromkeys(name for night in nights for name in night.channels))
 
 
-def _evaluated(trained: Model, own: StudyNight) -> _Evaluated:
-    cohort, named = own.part.cohort, own.part.channels
-    load: Any = functools.partial(cohort.load, own.entry, fs=trained.fs or 100)
-    if isinstance(cohort, RecordedCohort):
-        recording = open_recording(cohort.pairs[own.entry.name].recording, try_pyedflib=False)
+def _evaluated(trained: Model, people: People, listed: StudyNight, seen: set[int]) -> _Evaluated:
+    """`seen` gains the model's training subjects whom this night shows its person to be."""
+    cohort, named = listed.part.cohort, listed.part.channels
+    load: Any = functools.partial(cohort.load, listed.entry, fs=trained.fs or 100)
+    path = cohort.pairs[listed.entry.name].recording if isinstance(cohort, RecordedCohort) else None
+    if path:
+        recording = open_recording(path)
         night = load(named) if named else default_night(recording, trained, load)
         kinds = kinds_in(recording, night)
     else:
         night = load(named)
         kinds = Montage(named).kinds
+    trace = Trace(listed.clues, marks_for(trained, night, path), cohort.fingerprint(listed.entry))
+    seen |= people.known_as(trace)
+    try:
+        trained = without(trained, people, seen)
+    except InputError as error:
+        raise InputError(f"{error} {listed.part.advice}") from error
     if isinstance(night, Night):
-        night, votes, predicted, probabilities = staged(own.name, night, kinds, trained)
+        night, votes, predicted, probabilities = staged(listed.name, night, kinds, trained)
         channels = tuple(vote.channel for vote in votes) or named or night.channels
     else:
         (predicted, probabilities), channels = trained.predict(night), ()
     truth = trained.labels(night)
-    scored = cohort.prepare(night.stages) & (truth >= 0)
+    scored = cohort.prepare_night(listed.entry, night.stages) & (truth >= 0)
     epochs = np.flatnonzero(scored & (predicted >= 0))
     if not len(epochs):
         raise InputError("no epoch has both a stage and a usable signal.")
     predictions = evaluation.Predictions(
-        night=np.full(len(epochs), own.name),
-        subject=np.full(len(epochs), own.subject),
+        night=np.full(len(epochs), listed.name, object),
+        subject=np.full(len(epochs), listed.subject, object),
         epoch=epochs,
         onset=getattr(night, "offset", 0.0) + EPOCH_SECONDS * epochs,
         repeat=np.zeros_like(epochs),
@@ -192,4 +221,6 @@ def _evaluated(trained: Model, own: StudyNight) -> _Evaluated:
         probabilities=probabilities[epochs],
         classes=trained.classes,
     )
-    return _Evaluated(predictions, int(scored.sum()) - len(epochs), len(truth), channels)
+    return _Evaluated(
+        predictions, int(scored.sum()) - len(epochs), len(truth), channels, trace, frozenset(seen)
+    )

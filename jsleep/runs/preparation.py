@@ -9,33 +9,37 @@ from etils import epath
 
 from jsleep import __version__, model
 from jsleep.config import Config, as_text, built, following
+from jsleep.data.cohorts.cohort import Entry, clues_of, unidentified
+from jsleep.data.cohorts.recorded import RecordedCohort
+from jsleep.data.cohorts.subjects import assumption
 from jsleep.errors import InputError
 from jsleep.inference.dataset import Examples
 from jsleep.inference.system import Source, Split, System
 from jsleep.inference.trees import PyTree, flattened
-from jsleep.runs import design, identity, published
+from jsleep.runs import design, identity, people, published
 from jsleep.runs.explaining import explanations
 from jsleep.runs.extraction import Extracted, extract
 from jsleep.runs.job import Job
 from jsleep.runs.monitor import say
-from jsleep.runs.study import Part, Study, StudyNight, open_study
+from jsleep.runs.study import Part, Study, StudyNight, copy_among, open_study
 from jsleep.runs.user_code import shared_settings
 from jsleep.training import capacity
 from jsleep.training.cross_validation import Outcome, training_examples
 from jsleep.training.splits import Design, Fold, make_folds
 from jsleep.workdir import as_begun, config_record
 
-_PATHS = ("test_data", "split")
+# What may name a person, a night or a path.
+_PRIVATE = ("test_data", "split", "init_from", "nights", "cohort_settings", "hypnogram_options")
 _SHORTCUTS = {
     "split_epochs": "On purpose, this run assigns epochs to the folds, not subjects. Its scores are inflated.",
     "choose_on_test": "On purpose, this run keeps the weights that do best on the test fold. Its scores are inflated.",
 }
 
 
-def open_system(config: Config, is_new: bool = True) -> tuple[Study, System]:
+def open_system(config: Config, is_new: bool = True, apart: bool = False) -> tuple[Study, System]:
     """All that can be checked without reading a night. A run that has begun goes on with its settings."""
     shared = shared_settings(config)
-    study = open_study(config, shared["test_data"], shared["cohort_settings"])
+    study = open_study(config, shared["test_data"], shared["cohort_settings"], apart=apart)
     system = built(config, study.source)
     if not isinstance(system, System) or not (system.phases or system.estimator):
         raise InputError(
@@ -60,7 +64,9 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
         config = following(config, start.card["config"])
     if taken := _changed(given, config, config.inherited_fields):
         say(f"The network follows the starting model's: {taken}.")
-    study, system = open_system(config, is_new=not earlier)
+    # What a run of format 1 or 2 was allowed to begin, it may finish.
+    is_older = bool(earlier and earlier["format_version"] < 3)
+    study, system = open_system(config, is_new=not earlier, apart=is_older)
     # Runs of format 1 neither went on without a dead channel nor read a manifest's folds.
     is_current = not earlier or earlier["format_version"] > 1
     extracted = extract(config, system, study, spare_channels=is_current)
@@ -74,14 +80,19 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
         design.check_precision(config, system, examples)
     notes = [*study.notes, *notes, *_notes(config, extracted, split, plan, folds)]
     notes += published.additions_note(config)
-    pretrained, inherited, observed = None, list[str](), {identity.INPUTS: extracted.sketch}
+    pretrained, inherited, observed = None, list[dict[str, list[str]]](), {identity.INPUTS: extracted.sketch}
     tested = [night for night in extracted.nights if night.part.is_test] or extracted.nights
+    leaks = [copy_among(extracted.nights, extracted.traces)]
     if start:
-        pretrained, inherited = _starting_point(config, start, system, study.source, examples)
-        notes += model.shared_subjects_warning(
-            start, list(dict.fromkeys(night.entry.subject for night in tested))
-        )
+        pretrained = _starting_point(config, start, system, study.source, examples)
+        known = people.People(start.card)
+        inherited = [known.records[place] for place in sorted(known.of_member[0])]
+        leaks.append(_seen_before(config, known, extracted, folds))
         observed["the starting model"] = start.card["weights_sha256"]
+    for leak in filter(None, leaks):
+        if not is_older:
+            raise InputError(leak)
+        notes.append(f"{leak} This run began before that was refused, and its scores are inflated.")
 
     # One night in a hundred may be missing: one of ISRUC's lacks channels that its paper lists.
     is_whole = len(study.parts) == 1 and len(extracted.nights) >= 0.99 * len(study.nights)
@@ -95,14 +106,14 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
         "channels": list(tested[0].part.channels),
         "night_lengths": dict(zip(dataset.night_names, np.bincount(dataset.night).tolist(), strict=True)),
         "protocol": config.protocol,
-        "notes": notes,
+        **about_nights(extracted.nights, notes),
         "additions": published.additions(config),
         "published": published.figures(config, system, cohort.name, len(extracted.skipped))
         if is_comparable
         else None,
     }
     if study.parts[-1].is_test:
-        trained_on = data_facts([night for night in extracted.nights if not night.part.is_test])
+        trained_on = trained_on_facts([night for night in extracted.nights if not night.part.is_test])
         facts |= {"trained_on": trained_on["name"], "trained_on_simulated": trained_on["simulated"]}
     return Job(
         config=config,
@@ -139,6 +150,49 @@ def _starting_model(config: Config, earlier: Mapping[str, Any] | None) -> model.
     return model.load_model(path, config) if path else None
 
 
+def _seen_before(config: Config, known: people.People, extracted: Extracted, folds: Sequence[Fold]) -> str:
+    """What is wrong if the starting weights were trained on someone whom this run tests."""
+    tested = np.unique(extracted.dataset.night[np.concatenate([fold.test for fold in folds])])
+    subjects = {extracted.nights[place].subject for place in tested}
+    seen = [
+        night
+        for night, trace in zip(extracted.nights, extracted.traces, strict=True)
+        if night.subject in subjects and known.known_as(trace) & known.of_member[0]
+    ]
+    if not seen:
+        return ""
+    names = ", ".join(night.name for night in seen[:5]) + (f" and {len(seen) - 5} more" if seen[5:] else "")
+    return (
+        f"--init_from={config.init_from}: that model was trained on {names}, on a copy, or on another night of the "
+        f"same person, whom this run would test. Leave them out with --set=nights=A,B. {seen[0].part.advice}"
+    )
+
+
+def about_nights(nights: Sequence[StudyNight], notes: Sequence[str]) -> dict[str, Any]:
+    """The results' `notes`, and what the methods say of how the nights were taken."""
+    unknown = unidentified(
+        [Entry(night.name, night.subject, clues=clues_of(night.entry)) for night in nights]
+    )
+    return {
+        "notes": [*notes, *([assumption(unknown, len(nights))] if unknown else [])],
+        "unidentified_nights": unknown,
+        "trimmed_nights": sum(
+            isinstance(night.part.cohort, RecordedCohort) and night.entry.name in night.part.cohort.trimmed
+            for night in nights
+        ),
+    }
+
+
+def trained_on_facts(nights: Sequence[StudyNight]) -> dict[str, Any]:
+    """As `data_facts`, to be passed around. The folder of one person's nights is often named after them."""
+    facts, cohorts = data_facts(nights), cohort_facts(nights)
+    if any(len(cohort["subjects"]) == 1 and not cohort["simulated"] for cohort in cohorts.values()):
+        facts["name"] = " + ".join(
+            name if len(c["subjects"]) > 1 else "one person" for name, c in cohorts.items()
+        )
+    return facts
+
+
 def data_facts(nights: Sequence[StudyNight]) -> dict[str, Any]:
     parts = list(dict.fromkeys(night.part for night in nights))
     return {
@@ -150,16 +204,17 @@ def data_facts(nights: Sequence[StudyNight]) -> dict[str, Any]:
 
 
 def cohort_facts(nights: Sequence[StudyNight]) -> dict[str, dict[str, Any]]:
-    by_part: dict[Part, dict[str, None]] = {}
+    by_part: dict[Part, list[StudyNight]] = {}
     for night in nights:
-        by_part.setdefault(night.part, {})[night.subject] = None
+        by_part.setdefault(night.part, []).append(night)
     return {
         part.name: {
             "simulated": part.cohort.simulated,
             "channels": list(part.channels),
-            "subjects": list(subjects),
+            "subjects": list(dict.fromkeys(night.subject for night in held)),
+            "nights": [night.name for night in held],
         }
-        for part, subjects in by_part.items()
+        for part, held in by_part.items()
     }
 
 
@@ -196,8 +251,8 @@ def _notes(
 
 def _starting_point(
     config: Config, start: model.Model, system: System, source: Source, examples: Examples
-) -> tuple[dict[str, PyTree], list[str]]:
-    """The starting model's variables and subjects, once it is known to fit this run."""
+) -> dict[str, PyTree]:
+    """The starting model's variables, once it is known to fit this run."""
     for what, theirs, ours in [
         ("classes", start.classes, system.classes),
         ("features", tuple(start.card["feature_names"] or ()), source.feature_names or ()),
@@ -207,7 +262,7 @@ def _starting_point(
             raise InputError(
                 f"--init_from={config.init_from}: the model has {what} {theirs}, this run {ours}."
             )
-    variables, subjects = model.first_member(start)
+    variables = model.first_member(start)
     needed = {p.name: capacity.abstract_state(p, examples).variables for p in system.phases if p.in_model}
     shapes = [{name: leaf.shape for name, leaf in flattened(tree).items()} for tree in (variables, needed)]
     if shapes[0] != shapes[1]:
@@ -216,7 +271,7 @@ def _starting_point(
             f"--init_from={config.init_from}: the model's network differs from this run's ({name} is "
             f"{shapes[0].get(name)} there and {shapes[1].get(name)} here). Set the sizes in its model.json."
         )
-    return variables, subjects
+    return variables
 
 
 def _save_model(
@@ -224,40 +279,39 @@ def _save_model(
     system: System,
     source: Source,
     extracted: Extracted,
-    inherited_subjects: list[str],
+    inherited: list[dict[str, list[str]]],
     folder: epath.Path,
     outcomes: Sequence[Outcome],
     summary: Mapping[str, Any],
 ) -> None:
     members, dataset = outcomes[-1:] if config.final_model else outcomes, extracted.dataset
-    nights = [
-        [
-            extracted.nights[night]
-            for night in np.unique(dataset.night[np.union1d(m.fold.train, m.fold.validation)])
-        ]
-        for m in members
-    ]
-    # By the cohorts' own names for them, which is what a later run or a scored file will have.
-    seen = [sorted({*(night.entry.subject for night in own), *inherited_subjects}) for own in nights]
-    parts = {night.part for own in nights for night in own}
-    trained_on = data_facts([night for night in extracted.nights if night.part in parts])
-    # A model is passed around, so it keeps no path.
-    no_paths = {key: "" for key, value in shared_settings(config).items() if key in _PATHS and value}
+    seen = [np.unique(dataset.subject[np.union1d(m.fold.train, m.fold.validation)]).tolist() for m in members]
+    # A model is passed around, so it keeps no name and no path.
+    places = {subject: place for place, subject in enumerate(sorted(set().union(*seen)))}
+    traces: dict[str, list[people.Trace]] = {dataset.subject_names[subject]: [] for subject in places}
+    for night, trace in zip(extracted.nights, extracted.traces, strict=True):
+        traces.get(night.subject, []).append(trace._replace(clues=clues_of(night.entry)))
+    parts = {night.part for night in extracted.nights if night.subject in traces}
+    trained_on = trained_on_facts([night for night in extracted.nights if night.part in parts])
+    record = config_record(config)
+    record |= {key: type(record[key])() for key in _PRIVATE if key in record} | {"data": trained_on["name"]}
+    before = list(range(len(places), len(places) + len(inherited)))
     card = {
         "jsleep_version": __version__,
         "system": config.name,
-        "config": config_record(config) | no_paths | {"data": trained_on["name"], "init_from": ""},
+        "config": record,
         "channels": source.channels,
         "feature_names": source.feature_names,
         "fs": system.fs if source.feature_names is None else None,
         "classes": system.classes,
         "input_shape": dataset.inputs.shape[1:],
-        "trained_on": trained_on
-        | {"subjects": sorted(set().union(*seen)), "amplitude_uv": extracted.amplitude_uv},
+        "trained_on": trained_on | {"amplitude_uv": extracted.amplitude_uv},
         "scores": {key: summary[key] for key in ("accuracy", "macro_f1", "kappa", "subjects_on_both_sides")},
         "members": [
-            {"fold": m.fold.number, "subjects": names} for m, names in zip(members, seen, strict=True)
+            {"fold": m.fold.number, "subjects": [places[subject] for subject in subjects] + before}
+            for m, subjects in zip(members, seen, strict=True)
         ],
+        "people": [*map(people.record, traces.values()), *inherited],
     }
     names = [phase.name for phase in system.phases if phase.in_model]
     model.save_model(folder / "model", card, [{name: m.variables[name] for name in names} for m in members])

@@ -1,5 +1,6 @@
-"""The cohorts of one run, each with its own channels, and with their subjects kept distinct."""
+"""The cohorts of one run, each with its own channels, and who is who among them."""
 
+import collections
 import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -8,13 +9,18 @@ from typing import Any, NamedTuple
 
 from jsleep import data
 from jsleep.config import COHORT_FIELDS, SIMULATED, Config, override
-from jsleep.data.cohorts.cohort import Cohort, Entry
+from jsleep.data.cohorts import copies
+from jsleep.data.cohorts.cohort import Cohort, Entry, clues_of
 from jsleep.data.cohorts.consensus import CONSENSUS, UNANIMOUS
 from jsleep.data.cohorts.loaded import Loaded, LoadedCohort
+from jsleep.data.cohorts.subjects import Clues, groups
 from jsleep.errors import InputError, suggestion
 from jsleep.inference.system import Source
 from jsleep.runs.monitor import say
+from jsleep.runs.people import Trace
 
+OTHER_PEOPLE = "other_people"
+_SHOWN = 5
 _COMBINED = {
     CONSENSUS: "its scorers' majority. A tie goes to the best-ranked scorer, which of two is the first.",
     UNANIMOUS: "those on which all its scorers agree. The other epochs are not tested, which raises the scores.",
@@ -23,13 +29,21 @@ _COMBINED = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Part:
-    """One cohort. `given` is what the user called it, and `is_test` says whether it came as `test_data`."""
+    """One cohort. `given` is what the user called it, and `is_test` says whether it came as `test_data`.
+
+    With `other_people`, the user has said that its people are in no other cohort or model, whatever their names.
+    """
 
     name: str
     given: str
     cohort: Cohort
     channels: tuple[str, ...]
     is_test: bool
+    other_people: bool = False
+
+    @property
+    def advice(self) -> str:
+        return f"If they are other people of the same names, add --set={self.name}.{OTHER_PEOPLE}=true."
 
 
 class StudyNight(NamedTuple):
@@ -39,6 +53,10 @@ class StudyNight(NamedTuple):
     entry: Entry
     name: str
     subject: str
+
+    @property
+    def clues(self) -> Clues:
+        return Clues() if self.part.other_people else clues_of(self.entry)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,11 +95,13 @@ def choose_channels(config: Config, cohort: Cohort, first: Sequence[str] = ()) -
     if config.channels:
         return tuple(config.channels)
     preferred = [
-        own for own in (first, *config.preferred_channels()) if own and len(own) == len(first or own)
+        names
+        for names in (first, *config.preferred_channels())
+        if names and len(names) == len(first or names)
     ]
     channels = cohort.choose_channels(preferred or ([("Fpz-Cz",)] if cohort.simulated else []))
     if channels:
-        say(f"No --channels given: using {', '.join(channels)}{f' for {cohort.name}' * bool(first)}.")
+        say(f"No --channels given: using {', '.join(channels)}{f' for {cohort.name}' if first else ''}.")
     return channels
 
 
@@ -90,56 +110,116 @@ def open_study(
     test_data: Any = "",
     cohort_settings: Sequence[str] = (),
     choose: Callable[[Config, Cohort], tuple[str, ...]] | None = None,
+    apart: bool = False,
 ) -> Study:
-    """Opens `config.data` and `test_data`. All get channels like the first one's, unless `choose` gives them."""
-    sources = [(own, False) for own in several(config.data)]
-    sources += [(own, True) for own in (several(test_data) if test_data else [])]
+    """Opens `config.data` and `test_data`. All get channels like the first one's, unless `choose` gives them.
+
+    With `apart`, no person is in two cohorts, as for a run of workdir format 1 or 2.
+    """
+    sources = [(source, False) for source in several(config.data)]
+    sources += [(source, True) for source in (several(test_data) if test_data else [])]
     names = distinct_names([source for source, _ in sources])
-    own_settings = _by_cohort(cohort_settings, names)
+    by_cohort = _by_cohort(cohort_settings, names)
     parts: list[Part] = []
     notes = []
     for name, (source, is_test) in zip(names, sources, strict=True):
-        own = dataclasses.replace(override(config, own_settings[name]), data=source)
-        cohort = open_cohort(own)
+        other_people = by_cohort[name].pop(OTHER_PEOPLE, "false").casefold()
+        if other_people not in ("true", "false"):
+            raise InputError(f"{name}.{OTHER_PEOPLE} is true or false, not {other_people!r}.")
+        reading = dataclasses.replace(override(config, by_cohort[name]), data=source)
+        cohort = open_cohort(reading)
         if cohort.left_out:
-            say(f"{name}: its layout leaves out {len(cohort.left_out)} file(s), which jsleep describe lists.")
-        if not isinstance(own.data, str):
-            _refuse_reading_settings(own, name)
+            notes.append(
+                f"{name}: {len(cohort.left_out)} file(s) or row(s) are left out, which jsleep describe lists."
+            )
+            say(notes[-1])
+        if not isinstance(reading.data, str):
+            _refuse_reading_settings(reading, name)
         first = parts[0].channels if parts else ()
-        channels = choose(own, cohort) if choose else choose_channels(own, cohort, first)
-        parts.append(Part(name, own.data if isinstance(own.data, str) else name, cohort, channels, is_test))
+        channels = choose(reading, cohort) if choose else choose_channels(reading, cohort, first)
+        given = reading.data if isinstance(reading.data, str) else name
+        parts.append(Part(name, given, cohort, channels, is_test, apart or other_people == "true"))
         if not choose:
             _check_alike(parts[0], parts[-1])
-        if isinstance(own.scorer, str):
-            notes.append(f"The stages of {name} are {_COMBINED[own.scorer]}")
+        if isinstance(reading.scorer, str):
+            notes.append(f"The stages of {name} are {_COMBINED[reading.scorer]}")
+    nights, about_people = _people(parts)
+    check_sides(nights, lambda night: night.part.is_test)
+    return Study(parts, nights, notes + about_people)
 
-    entries = [(part, entry) for part in parts for entry in part.cohort.entries]
-    subjects = [subject for _, subject in dict.fromkeys((part, entry.subject) for part, entry in entries)]
-    shared = sorted({subject for subject in subjects if subjects.count(subject) > 1})
-    nights_clash = len({entry.name for _, entry in entries}) < len(entries)
+
+def check_sides(nights: Sequence[StudyNight], side: Callable[[StudyNight], object]) -> None:
+    """Refuses a person who has nights on two sides."""
+    first_of: dict[str, StudyNight] = {}
+    pairs = [(first_of.setdefault(night.subject, night), night) for night in nights]
+    if both := [(first, night) for first, night in pairs if side(first) != side(night)]:
+        shown = "; ".join(
+            f"{first.entry.name} of {first.part.name} and {night.entry.name} of {night.part.name}"
+            for first, night in both[:_SHOWN]
+        )
+        raise InputError(
+            f"The same person would be both trained and tested on: {shown}{' and more' if both[_SHOWN:] else ''}. "
+            f"Leave those subjects out of one cohort, with --set=COHORT.nights=A,B. {both[0][1].part.advice}"
+        )
+
+
+def copy_among(nights: Sequence[StudyNight], traces: Sequence[Trace]) -> str:
+    """What is wrong if one night is there under two subjects, or in two cohorts."""
+    first_with: dict[str, int] = {}
+    same_files = [(first_with.setdefault(trace.files, place), place) for place, trace in enumerate(traces)]
+    for one, other in (*same_files, *copies.pairs([trace.marks for trace in traces])):
+        twin, night = nights[one], nights[other]
+        if (twin.part, twin.subject) != (night.part, night.subject):
+            return (
+                f"{night.entry.name} of {night.part.name} is a copy of {twin.entry.name} of {twin.part.name}: they "
+                "have the same samples, so one night would count twice, and could leak. Remove one, or leave it "
+                "out with --set=COHORT.nights=A,B."
+            )
+    return ""
+
+
+def _people(parts: Sequence[Part]) -> tuple[list[StudyNight], list[str]]:
+    """The nights under names that are distinct in the run, and what the results must say of those."""
+    nights = [
+        StudyNight(part, entry, entry.name, entry.subject) for part in parts for entry in part.cohort.entries
+    ]
+    within = [(night.part, night.subject) for night in nights]
+    firsts = groups([night.clues if len(parts) > 1 else Clues() for night in nights], within)
+    namesakes = [
+        name for name, n in collections.Counter(nights[i].subject for i in set(firsts)).items() if n > 1
+    ]
+    nights_clash = len({night.name for night in nights}) < len(nights)
     # A lone test cohort keeps its names, so that its results pair with those of other runs.
     tests = [part for part in parts if part.is_test]
 
     def named(part: Part, name: str, clash: bool) -> str:
         return f"{part.name}/{name}" if clash and tests != [part] else name
 
-    nights = [
-        StudyNight(
-            part, entry, named(part, entry.name, nights_clash), named(part, entry.subject, bool(shared))
+    notes = []
+    if joined := {
+        first for night, first in zip(nights, firsts, strict=True) if night.part is not nights[first].part
+    }:
+        notes.append(
+            f"{len(joined)} subject(s) have nights in several cohorts, and each is one person. {parts[-1].advice}"
         )
-        for part, entry in entries
-    ]
-    note = (
-        f"{len(shared)} subjects' names, such as {''.join(shared[:1])}, occur in more than one cohort. They are taken "
-        "for different people, and named COHORT/SUBJECT. If they are the same, list their nights in one manifest."
-    )
-    return Study(parts, nights, notes + [note] * bool(shared))
+    if namesakes:
+        notes.append(
+            f"{len(namesakes)} subjects' names, such as {min(namesakes)}, occur in more than one cohort. They are "
+            "taken for different people, and named COHORT/SUBJECT. If they are the same, list their subjects."
+        )
+    return [
+        night._replace(
+            name=named(night.part, night.name, nights_clash),
+            subject=named(nights[first].part, nights[first].subject, bool(namesakes)),
+        )
+        for night, first in zip(nights, firsts, strict=True)
+    ], notes
 
 
 def several(given: Any) -> list[Any]:
     if isinstance(given, str) and not os.path.exists(os.path.expanduser(given)):
         return [piece.strip() for piece in given.split(",") if piece.strip()] or [given]
-    if isinstance(given, list | tuple) and given and not any(isinstance(own, Loaded) for own in given):
+    if isinstance(given, list | tuple) and given and not any(isinstance(item, Loaded) for item in given):
         return list(given)
     if not isinstance(given, str | os.PathLike | Cohort | Sequence | Mapping):
         raise InputError(
@@ -171,7 +251,7 @@ def _by_cohort(settings: Sequence[str], names: Sequence[str]) -> dict[str, dict[
         name, _, key = target.rpartition(".")
         if name not in found:
             raise InputError(f"--set={setting}: this run has no cohort {name!r}. {suggestion(name, names)}")
-        if key not in COHORT_FIELDS:
+        if key not in (*COHORT_FIELDS, OTHER_PEOPLE):
             raise InputError(
                 f"--set={setting}: a cohort has no setting {key!r}. {suggestion(key, COHORT_FIELDS)}"
             )

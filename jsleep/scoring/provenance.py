@@ -1,7 +1,21 @@
-"""What a reader of a scored night should know about the model."""
+"""What a model was trained on: what a reader of a scored night should know, and which folds may stage it."""
 
+import contextlib
+import os
+import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jsleep.data import FeatureTable, Night, load_night, same_channel
+from jsleep.data.cohorts.copies import Marks, marks_of
+from jsleep.data.cohorts.listing import patient_of
+from jsleep.data.cohorts.subjects import Clues, Evidence, identify
+from jsleep.data.recordings.recording import montage_of
+from jsleep.errors import InputError
+from jsleep.runs.people import People, Trace
 
 if TYPE_CHECKING:
     from jsleep.model import Model
@@ -17,7 +31,7 @@ def provenance(model: "Model") -> dict[str, Any]:
         "starter": model.is_starter,
         "weights_sha256": card["weights_sha256"],
         "folds": [member["fold"] for member in card["members"]],
-        "n_subjects_seen": len(training_subjects(model)),
+        "n_subjects_seen": len({subject for member in card["members"] for subject in member["subjects"]}),
         "channels": list(model.channels),
         "fs": model.fs,
         "trained_on": {
@@ -27,8 +41,47 @@ def provenance(model: "Model") -> dict[str, Any]:
     }
 
 
-def training_subjects(model: "Model") -> set[str]:
-    return {subject for member in model.card["members"] for subject in member["subjects"]}
+def unseen_model(model: "Model", night: Night, recording: Any = None) -> "Model":
+    """The folds that were trained on neither this night nor its person, for a comparison with an expert.
+
+    `recording` is what the night was loaded from.
+    """
+    if model.is_starter:
+        return model
+    clues = Clues()
+    if isinstance(recording, str | os.PathLike):
+        path = Path(os.path.abspath(recording))
+        # Whether its folder names the person is not known, so it is tried both ways.
+        files = [Path(path.name), Path(path.parent.name, path.name)]
+        found = [identify([Evidence(path.stem, file, patient=patient_of(path))])[0][1] for file in files]
+        clues = Clues(*(frozenset().union(*kind) for kind in zip(*found, strict=True)))
+    people = People(model.card)
+    return without(model, people, people.known_as(Trace(clues, marks_for(model, night, recording))))
+
+
+def marks_for(model: "Model", night: Night | FeatureTable, recording: Any = None) -> Marks:
+    """A night's marks, with those of the model's own channels if the recording has them and the night does not."""
+    marks = marks_of(night)
+    if isinstance(night, Night) and isinstance(recording, str | os.PathLike) and not model.is_starter:
+        others = [c for c in model.channels if not any(same_channel(c, name) for name in night.channels)]
+        if others and montage_of(recording).offers(others):
+            with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+                marks = np.union1d(marks, marks_of(load_night(recording, None, others, night.fs)))
+    return marks
+
+
+def without(model: "Model", people: People, seen: set[int]) -> "Model":
+    """The model less its members that have seen any of these of its `people`."""
+    if not seen:
+        return model
+    from jsleep.model import members_of
+
+    if places := [place for place, subjects in enumerate(people.of_member) if subjects.isdisjoint(seen)]:
+        return members_of(model, places)
+    raise InputError(
+        "the model was trained on this night or this person, and has no fold that was not, so its agreement with "
+        "the expert would be inflated. Use the folds of a cross-validation, or other people's nights."
+    )
 
 
 def caution(model: Mapping[str, Any]) -> str:
@@ -42,3 +95,7 @@ def caution(model: Mapping[str, Any]) -> str:
     if model["trained_on"]["simulated"]:
         return "This model was trained on simulated data, and its scores say nothing of real sleep."
     return ""
+
+
+def training_subjects(model: "Model") -> set[str]:
+    return {str(subject) for member in model.card["members"] for subject in member["subjects"]}

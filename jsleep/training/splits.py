@@ -69,13 +69,13 @@ def assigned(
     labels: dict[str, dict[str, str]] = {}
     for subject, label in labelled:
         labels.setdefault(subject, {}).setdefault(side_of(label), label.strip())
-    problems = []
-    if unknown := [subject for subject in labels if subject not in subjects and subject not in absent]:
+    problems, known = [], {*subjects, *absent}
+    if unknown := [subject for subject in labels if subject not in known]:
         problems.append(f"The data has no subject {_listed(unknown)}. {suggestion(unknown[0], subjects)}")
     if missing := [subject for subject in subjects if subject not in labels]:
         problems.append(f"No fold is given for subject {_listed(missing)}.")
     if twice := [
-        f"{subject} ({' and '.join(own.values())})" for subject, own in labels.items() if len(own) > 1
+        f"{subject} ({' and '.join(sides.values())})" for subject, sides in labels.items() if len(sides) > 1
     ]:
         problems.append(f"A subject cannot be on two sides: {_listed(twice)}.")
     if problems:
@@ -108,13 +108,14 @@ def make_folds(dataset: Dataset, split: Split, design: Design) -> list[Fold]:
     if len(subjects) < 2 and split.by == "subject":
         raise InputError(
             f"Cross-validation needs at least two subjects with scored epochs, and there is only {names[0]}. "
-            "To stage a night, use python -m jsleep.score."
+            "If the nights are of several people, list their subjects in a manifest. To stage a night, use "
+            "python -m jsleep.score."
         )
     unit_of_row = subject_of_row if split.by == "subject" else np.arange(len(scored))
     n_units = int(unit_of_row.max()) + 1
     # The cap also holds for epoch-wise folds, so that the protocols train on equal shares.
     n_folds = min(design.folds, len(subjects) if len(subjects) > 1 else n_units)
-    own = design.assignment
+    given = design.assignment
     folds: list[Fold] = []
 
     def units(of: Sequence[str]) -> np.ndarray:
@@ -124,12 +125,12 @@ def make_folds(dataset: Dataset, split: Split, design: Design) -> list[Fold]:
         repeat: int, order: np.ndarray, test: np.ndarray, rng: np.random.Generator, label: str = ""
     ) -> None:
         others = order[~np.isin(order, test)]
-        if own and own.validation:
-            validation = units(own.validation)
+        if given and given.validation:
+            validation = units(given.validation)
         else:
             # With own folds, no draw depends on who is tested, or on how many are.
-            others = rng.permutation(np.sort(others)) if own else others
-            count = _count(split.validation, len(others) if own else n_units)
+            others = rng.permutation(np.sort(others)) if given else others
+            count = _count(split.validation, len(others) if given else n_units)
             validation = _spread(others, max(0, min(count, len(others) - 1)), rng)
         train = np.setdiff1d(others, validation)
         if not len(train):
@@ -141,9 +142,9 @@ def make_folds(dataset: Dataset, split: Split, design: Design) -> list[Fold]:
 
     for repeat in range(design.repeats):
         rng = np.random.default_rng([design.seed, repeat])
-        order = np.arange(n_units) if own else rng.permutation(n_units)
-        if own:
-            for label, tested in own.tests.items():
+        order = np.arange(n_units) if given else rng.permutation(n_units)
+        if given:
+            for label, tested in given.tests.items():
                 if not len(units(tested)):
                     raise InputError(f"Fold {label} has no subject with scored epochs to test.")
                 add(repeat, order, units(tested), rng, label)

@@ -49,12 +49,12 @@ def test_a_split_table_gives_the_folds_and_an_edit_to_it_is_noticed(train, main,
     assert "change in the folds" in main(MINE, "--data=tables", "--split=split.csv", "--workdir=work")[0]
 
 
-def test_a_split_is_read_from_a_workbook_or_a_legacy_code_page(tmp_path):
+def test_a_split_is_read_from_a_workbook_or_text(tmp_path):
     book = openpyxl.Workbook()
     for row in [("Patient ID", "Split"), (12, "train"), ("Łukasz", "test")]:
         book.active.append(row)
     book.save(tmp_path / "split.xlsx")
-    (tmp_path / "split.txt").write_text("subject\tfold\n12\ttrain\nŁukasz\ttest\n", "cp1250")
+    (tmp_path / "split.txt").write_text("subject\tfold\n012\ttrain\nŁUKASZ\ttest\n", "utf-16")
     for name in ("split.xlsx", "split.txt"):
         assert read_split(tmp_path / name, ["12", "Łukasz"]) == [("12", "train"), ("Łukasz", "test")]
     (tmp_path / "split.txt").write_text("subject,fold\n12,\n")
@@ -79,8 +79,9 @@ def test_a_manifests_fold_column_gives_the_folds(train, main, tmp_path):
     assert "No fold is given for subject cy" in message and "two sides: anna (b and a)" in message
 
 
-def test_cohorts_keep_their_subjects_apart_and_each_is_left_out_in_turn(train, tmp_path):
-    results = train(MINE, "--data=tables,other", "--split=cohort")
+def test_cohorts_of_other_people_keep_them_apart_and_each_is_left_out_in_turn(train, main, tmp_path):
+    assert "same person" in main(MINE, "--data=tables,other", "--split=cohort")[0]
+    results = train(MINE, "--data=tables,other", "--split=cohort", "--set=other.other_people=true")
     assert sides(results) == [[f"tables/s{i}" for i in range(5)], ["other/s0", "other/s1"]]
     assert {name: own["n_epochs"] for name, own in results["per_cohort"].items()} == {
         "tables": 217,
@@ -153,7 +154,6 @@ def test_test_data_is_tested_by_one_model_that_evaluate_and_compare_agree_with(t
     assert "another report.html" in command("jsleep.compare", "work", "<b>", "--out=work")[0]
 
 
-@pytest.mark.filterwarnings("ignore:Test subjects")
 def test_evaluate_reads_the_data_as_the_run_did_unless_told_otherwise(train, command, tmp_path):
     for recording, hypnogram in write_cohort(
         SimulatedCohort(2, 20), tmp_path / "nights", ["Fpz-Cz", "Pz-Oz"]
@@ -163,7 +163,7 @@ def test_evaluate_reads_the_data_as_the_run_did_unless_told_otherwise(train, com
     train(BAND_POWERS, "--data=nights", "--channels=Pz-Oz", "--set=stage_codes=7:W,8:N3", "--set=epochs=1")
     for flags, classes in [([], {0, 3}), (["--set=stage_codes=7:N1,8:REM"], {1, 4})]:
         command("jsleep.evaluate", "--model=work", BAND_POWERS, "--data=nights", "--out=out", *flags)
-        assert read_results("out")["subjects_on_both_sides"]
+        assert read_results("out")["method"]["held_out_nights"] == 2
         assert set(read_predictions("out").truth) == classes and read_results("out")["channels"] == ["Pz-Oz"]
         assert any("As in the model's run" in note for note in read_results("out")["notes"]) == (not flags)
 

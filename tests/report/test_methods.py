@@ -65,7 +65,11 @@ def test_a_real_run_is_described_as_it_was(tmp_path):
         ({"trained_on": "toy", "trained_on_simulated": True}, "trained on nights from toy (simulated data)"),
         ({"folds": [], "trained_on": "simulated"}, "from jsleep's simulator, and was applied unchanged"),
         ({"config": FrftBilstm(init_from="starter")}, "simulated signals alone"),
-        ({"config": FrftBilstm(init_from="/home/me/first/")}, "an earlier run (first)"),
+        ({"config": FrftBilstm(init_from="/home/me/first/")}, "the weights of an earlier run."),
+        ({"unidentified_nights": 3}, "each recording was taken as a different person"),
+        ({"unidentified_nights": 1}, "of 1 of the 3 nights"),
+        ({"unidentified_nights": 0}, "No model was tested on a subject"),
+        ({"trimmed_nights": 2}, "wake was cut"),
         ({"config": FrftBilstm(shortcut="choose_on_test")}, "inflates"),
         ({"config": FrftBilstm(hidden=3)}, "defaults were hidden=3"),
     ],
@@ -73,6 +77,10 @@ def test_a_real_run_is_described_as_it_was(tmp_path):
 def test_what_was_so_is_said_and_not_otherwise(changes, words):
     assert words in described(**changes).paragraph
     assert words not in described().paragraph
+
+
+def test_nothing_is_claimed_of_people_whom_nothing_identified():
+    assert "No model was tested" not in described(unidentified_nights=1).paragraph
 
 
 def test_a_setting_that_the_folds_chose_is_not_given_as_the_runs():

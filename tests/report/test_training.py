@@ -70,9 +70,10 @@ def test_two_hundred_nights_make_a_small_page_that_shows_the_best_and_the_worst(
     predictions = make_predictions([0.8] * 100 + [0.4, 1.0] + [0.8] * 98, epochs=1000)
     html = training_report(make_results(predictions), predictions)
     assert len(html) < 800_000
-    titles = [text for texts in Page(html).figures() for text in texts if text.startswith("night-")]
-    assert len(titles) == 6 and titles[0] == "night-101: accuracy 100.0%, kappa 1.000"
-    assert titles[-1].startswith("night-100")
+    titles = [text for texts in Page(html).figures() for text in texts if ": accuracy" in text]
+    assert len(titles) == 6 and titles[0] == "Subject 102: accuracy 100.0%, kappa 1.000"
+    assert titles[-1].startswith("Subject 101")
+    assert "night-101 Subject 102" in Page(html).text
 
 
 def test_a_hypnogram_puts_each_stage_on_its_labelled_row_and_leaves_gaps_blank():

@@ -18,7 +18,7 @@ Marks = UInt64[np.ndarray, " marks"]
 
 _BITS, _APART_SECONDS = 48, 5
 _RATIOS, _MOST_COLUMNS = 12, 64
-_LEAST_SHARED, _LEAST_SHARE = 3, 0.05
+_LEAST_SHARED, _LEAST_SHARE = 3, 0.01
 # Only so many of the nights that hold a mark are paired, which keeps the search linear.
 _MOST_HOLDERS = 32
 

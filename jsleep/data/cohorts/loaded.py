@@ -66,7 +66,9 @@ class LoadedCohort(Cohort):
         night = self._nights[entry]
         stages = checked_stages(entry.name, night.stages)  # type: ignore[arg-type]
         if isinstance(night, FeatureTable):
-            return dataclasses.replace(night, features=np.ma.filled(np.ma.asarray(night.features, np.float32), np.nan), stages=stages)
+            return dataclasses.replace(
+                night, features=np.ma.filled(np.ma.asarray(night.features, np.float32), np.nan), stages=stages
+            )
         if night.fs != fs:
             raise InputError(
                 f"{entry.name}: it was loaded at {night.fs} Hz. Load it with fs={fs} for this system."
