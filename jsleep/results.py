@@ -96,7 +96,11 @@ def per_cohort(
     """The facts and scores of each cohort that has test epochs."""
     found = {}
     for name, facts in cohorts.items():
-        if len(own := predictions[np.isin(predictions.subject, facts["subjects"])]):
+        # One person may have nights in several cohorts. Before that could be, results listed no nights.
+        column, names = (
+            (predictions.night, "nights") if "nights" in facts else (predictions.subject, "subjects")
+        )
+        if len(own := predictions[np.isin(column, facts[names])]):
             summary = scores(own)
             found[name] = {**facts, "subjects": list(summary.pop("per_subject")), **summary}
     return found

@@ -148,7 +148,7 @@ def test_jsleeps_own_stages_are_never_the_experts(model, tmp_path):
         folder.mkdir()
         for file in (recording, tmp_path / "out" / ours):
             shutil.copy(file, folder)
-        with pytest.raises(jsleep.InputError, match="no hypnogram.*jsleep wrote"):
+        with pytest.raises(jsleep.InputError, match=r"no hypnogram.*jsleep wrote"):
             jsleep.open_cohort(folder)
         with pytest.raises(jsleep.InputError, match="jsleep wrote these stages"):
             jsleep.open_cohort(write(folder / "list.csv", f"recording,hypnogram,subject\nn1.edf,{ours},a"))

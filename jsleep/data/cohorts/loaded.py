@@ -18,6 +18,8 @@ from jsleep.data.recordings.montage import Montage
 from jsleep.errors import InputError
 
 Loaded = Night | FeatureTable
+# These change no input of a run, and stored workdirs know their nights without them.
+_NOT_IN_FINGERPRINT = ("lights_off", "lights_on", "unit_doubts", "unit_is_given")
 
 
 class LoadedCohort(Cohort):
@@ -95,7 +97,9 @@ class LoadedCohort(Cohort):
 
     def fingerprint(self, entry: Entry) -> str:
         digest = hashlib.sha256()
-        for value in vars(self._nights[entry]).values():
+        for name, value in vars(self._nights[entry]).items():
+            if name in _NOT_IN_FINGERPRINT:
+                continue
             if hasattr(value, "shape"):
                 digest.update(np.ascontiguousarray(value).data)
                 value = value.shape, str(value.dtype)
