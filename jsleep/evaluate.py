@@ -2,6 +2,7 @@
 
     python -m jsleep.evaluate --model=WORKDIR --data=COHORT --out=DIR [--channels=A,B] [--set=key=value]...
 
+A night of someone whom the model was trained on is staged by the folds that were not, or refused.
 It writes results.json, predictions.csv, report.html, and the tables and figures in manuscript/.
 """
 
@@ -26,7 +27,7 @@ flags.DEFINE_multi_string(
     "set",
     [],
     "nights, skip_bad, hypnogram_options, stage_codes, scorer or trim_wake, as for training. The last three are by "
-    "default those of the model's run.",
+    "default those of the model's run. COHORT.other_people=true says that its people are new, whatever their names.",
     _FLAGS,
 )
 

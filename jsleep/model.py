@@ -42,7 +42,7 @@ class Model:
     """An ensemble of one or more members, whose probabilities are averaged. `load_model` makes it.
 
     Attributes:
-      card: model.json: the input, the config, what the model was trained on, and its scores.
+      card: model.json: the input, the config, what the model was trained on, and its scores. It names no person.
       config, variables: what `load_model` read: the system's settings, and the members' weights.
       channels, classes: the names of the channels that it was trained on, and of the classes that it predicts.
       is_starter: whether these are the starter weights.

@@ -11,6 +11,7 @@ import numpy as np
 
 from jsleep.data import FeatureTable, Night, load_night, same_channel
 from jsleep.data.cohorts.copies import Marks, marks_of
+from jsleep.data.cohorts.file_names import short_name
 from jsleep.data.cohorts.listing import patient_of
 from jsleep.data.cohorts.subjects import Clues, Evidence, identify
 from jsleep.data.recordings.recording import montage_of
@@ -53,7 +54,7 @@ def unseen_model(model: "Model", night: Night, recording: Any = None) -> "Model"
         path = Path(os.path.abspath(recording))
         # Whether its folder names the person is not known, so it is tried both ways.
         files = [Path(path.name), Path(path.parent.name, path.name)]
-        found = [identify([Evidence(path.stem, file, patient=patient_of(path))])[0][1] for file in files]
+        found = [identify([Evidence(short_name(path), file, patient=patient_of(path))])[0][1] for file in files]
         clues = Clues(*(frozenset().union(*kind) for kind in zip(*found, strict=True)))
     people = People(model.card)
     return without(model, people, people.known_as(Trace(clues, marks_for(model, night, recording))))

@@ -16,10 +16,10 @@ from jsleep.data.recordings.recording_files import stem
 
 _NO_NAME = ("", "nan", "n/a", "na", "<na>", "nat", "none", "null", "unknown", "-", "--", "?")
 _PLACEHOLDER = re.compile(
-    r"x+|anon\w*|pseudonym\w*|(de|un|not?)(identified|known|defined|specified|named?|ne)?|identified|unbekannt|inconnu"
-    r"|null|nil|nan?|empty|blank|removed|redacted|hidden|confidential|default|dummy|test|demo|available|set|given"
-    r"|(first|last|sur|fore|patient)?(name|id|code)|first|last|patient|subject|participant|john|jane|doe|(fe)?male"
-    r"|[amnf]|0+|9{3,}"
+    r"x+|[amnf]|0+|9{3,}|anon\w*|pseudonym\w*|de|deid|not?|none|(de|un|no)?(identified|known|defined|specified|named)"
+    r"|unbekannt|inconnu|null|nil|nan?|nn|empty|blank|removed|redacted|hidden|confidential|available|given|set"
+    r"|default|dummy|test|demo|new|psg|eeg|sleep|study|patient|subject|participant|john|jane|doe|(fe)?male"
+    r"|first|last|(no|first|last|sur|fore|patient)?(name|id|code)"
 )
 _GAP = r"[ _.-]?"
 _DATE = re.compile(
@@ -114,9 +114,9 @@ def identify(nights: Sequence[Evidence], folder: str = "") -> list[tuple[str, Cl
     for place, night in enumerate(nights):
         keys = frozenset(clue for clue in found[place] if len(holders[clue]) < 2)
         if stated[place]:
-            clues.append(Clues(_keys(night.scope + stated[place], known[place]), keys))
+            clues.append(Clues(_keys(night.scope + stated[place], known[place]), keys | _keys(stated[place])))
         else:
-            clues.append(Clues(keys, _keys(by_name[place][0])))
+            clues.append(Clues(keys, _keys(by_name[place][0], night.name)))
 
     members = collections.defaultdict(list)
     for place, first in enumerate(groups(clues, stated)):
