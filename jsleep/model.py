@@ -28,6 +28,7 @@ from jsleep.inference.system import Phase, Source
 from jsleep.inference.trees import PyTree, flattened, nested, stacked, unstacked
 from jsleep.runs.storage import checksums, load_arrays, load_intact_arrays, save_arrays
 from jsleep.runs.user_code import shared_settings
+from jsleep.transforms._common import unmasked
 from jsleep.workdir import as_path, read_record, write_record
 
 __all__ = ["Model", "load_model"]
@@ -124,7 +125,7 @@ class Model:
                 f"usable must have the shape {shape[:1]} or {shape[:2]}, not {np.shape(usable)}."
             )
         usable = None if usable is None else jnp.asarray(usable, bool)
-        return self._pure(self._variables, jnp.asarray(signals, jnp.float32), usable)
+        return self._pure(self._variables, jnp.asarray(unmasked(signals), jnp.float32), usable)
 
     def labels(self, night: Night | FeatureTable) -> Int[np.ndarray, " epochs"]:
         """The stages of a `night`, as this model's classes: `[epochs]`, with -1 for unscored."""

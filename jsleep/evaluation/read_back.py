@@ -26,7 +26,8 @@ def read_predictions(folder: str | os.PathLike[str], results: Results) -> Predic
     if fault:
         raise InputError(
             f"{path}: these predictions are not those of the results beside them: {fault}. One of the two files was "
-            "cut short or edited. Restore it, or delete both and give the run's command again."
+            "cut short or edited. Restore it; or delete predictions.csv and give the run's command again, which "
+            "rebuilds it."
         )
     return predictions
 

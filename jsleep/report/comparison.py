@@ -13,7 +13,6 @@ from jsleep.report.terminal import print_table, printable
 from jsleep.report.wording import FEW_SUBJECTS, counted, duration, percent
 
 Row = Mapping[str, Any]
-_MARK = b'<p class="kicker">Comparison</p>'
 _SIMULATED = "Simulated data. These scores say nothing of how well real sleep is staged."
 _IN_TRAINING = {
     "training_accuracy": "Training accuracy",
@@ -62,10 +61,6 @@ class Report:
 
     def page(self) -> str:
         return render("comparison.html", report=self)
-
-
-def is_page(content: bytes) -> bool:
-    return _MARK in content
 
 
 def _name(row: Row) -> str:

@@ -89,7 +89,13 @@ def groups_of(lineup: Lineup, table: NightTable | None, by: Sequence[str]) -> Gr
         )
         raise InputError(f"--by: there is no column {unknown[0]!r}. {advice}")
     groups = {column: grouped(cells[column]) for column in [spellings[own.casefold()] for own in by] or usual}
-    return {column: own for column, own in groups.items() if by or 1 < len(own) <= MOST_GROUPS}
+
+    def is_shown(column: str) -> bool:
+        """Where each group is one value of one person, the values may be their names."""
+        pairs = {(night.subject, cells[column][night.name].casefold()) for night in lineup.nights}
+        return 1 < len(groups[column]) <= MOST_GROUPS and len(groups[column]) < len(pairs)
+
+    return {column: found for column, found in groups.items() if by or is_shown(column)}
 
 
 def _scores_on(predictions: Mapping[str, Predictions], nights: Sequence[str]) -> dict[str, Any]:

@@ -142,6 +142,8 @@ def _scored(lineup: Lineup, name: str, predictions: Predictions, is_whole: bool)
     known = [own.stagings.simulated for own in everyone if own.stagings.simulated is not None]
     cohort = next((own.results["data"]["name"] for own in everyone if own.results), None)
     data = first.results.get("data") or {"name": cohort, "simulated": any(known) if known else None}
+    if len({night.subject for night in lineup.nights}) == 1:  # One person's folder is often named after them.
+        data = {**data, "name": None}
     facts = {"run": first.given, "name": name} | description(first.given, {**first.results, "data": data})
     facts["subjects_on_both_sides"] = any(own.results.get("subjects_on_both_sides") for own in named)
     is_as_run = is_whole and not (others or lineup.scorers) and first.stagings.classes == lineup.classes

@@ -1,12 +1,8 @@
 """Opening what is to be compared: finished runs, and folders of hypnograms."""
 
-import collections
-import contextlib
 import dataclasses
 import os
-import re
-import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +14,6 @@ from jsleep.data.cohorts.hypnogram_folders import read_stagings
 from jsleep.data.cohorts.stagings import Staging, Stagings
 from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError, suggestion
-from jsleep.evaluation import Predictions
 from jsleep.evaluation.predictions import distinct
 from jsleep.evaluation.read_back import epoch_seconds_of, read_predictions
 from jsleep.runs.study import distinct_names
@@ -27,8 +22,6 @@ from jsleep.workdir import RESULTS_FORMAT, as_path, read_record, read_results
 READING = ("stage_codes", "hypnogram_options")
 # The results of a model on another cohort, as release 0.1.0 wrote them.
 _OLD_EVALUATION = "evaluation.json"
-# What a warning says the codes of one file were taken for.
-_GUESSED = r"(?<=Reading )(?:-?\d+ as \w+(?:, )?)+"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,34 +45,6 @@ class Contender:
         return epoch_seconds_of(self.results)
 
 
-def predictions_in(folder: epath.Path) -> Predictions:
-    return read_predictions(folder, read_results(folder))
-
-
-@contextlib.contextmanager
-def _one_warning_a_cause() -> Iterator[None]:
-    """A doubt about a set's codes would otherwise be repeated for every file."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            yield
-    finally:  # A file that was passed over may explain an error.
-        by_cause = collections.defaultdict(list)
-        for message in dict.fromkeys(str(own.message) for own in caught):
-            by_cause[re.sub(_GUESSED, "", message.partition(": ")[2] or message)].append(message)
-        for first, *rest in by_cause.values():
-            guesses = {
-                own
-                for text in (first, *rest)
-                for found in re.findall(_GUESSED, text)
-                for own in found.split(", ")
-            }
-            message = re.sub(_GUESSED, ", ".join(sorted(guesses)), first)
-            warnings.warn(message.replace(": ", f" and {len(rest)} more: ", bool(rest)), stacklevel=2)
-
-
-@_one_warning_a_cause()
 def open_contenders(
     runs: Sequence[str | os.PathLike[str]],
     scorers: Sequence[str | os.PathLike[str]],
@@ -118,7 +83,9 @@ def _expanded(given: str) -> list[tuple[str, str]]:
         parent = Path(path).parent
         nearby = [str(own) for own in parent.iterdir() if own.is_dir()] if parent.is_dir() else []
         advice = suggestion(path, nearby)
-        raise InputError(f"There is no run or folder {path!r}. {advice * advice.startswith('Did')}".strip())
+        raise InputError(
+            f"There is no run or folder {path!r}." + (f" {advice}" if advice.startswith("Did") else "")
+        )
     folder = as_path(path)
     inside = sorted(folder.glob("[!.]*")) if folder.is_dir() and not _is_run(folder) else []
     runs = [own for own in inside if own.is_dir() and _is_run(own)]

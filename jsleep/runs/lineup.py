@@ -4,14 +4,12 @@ import collections
 import dataclasses
 import itertools
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jsleep.data import clock
-from jsleep.data.cohorts import public
-from jsleep.data.cohorts.hypnogram_folders import Key, night_key
+from jsleep.data.cohorts.file_names import Key, night_key
 from jsleep.data.cohorts.night_table import NightTable
 from jsleep.data.cohorts.stagings import Staging
 from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
@@ -19,6 +17,7 @@ from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError, suggestion
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.scorers import references
+from jsleep.runs.compared_subjects import subjects_of
 from jsleep.runs.contenders import Contender
 
 # The classes that hold several of the stages of Rechtschaffen and Kales, or one by another name.
@@ -85,7 +84,9 @@ def line_up(
     has_expert = [
         own for own in contenders if all(n.expert is not None for n in own.stagings.nights.values())
     ]
-    experts = [own for own in contenders if own.results] or has_expert * (len(has_expert) == len(contenders))
+    experts = [own for own in contenders if own.results] or (
+        has_expert if len(has_expert) == len(contenders) else []
+    )
     if not (scorers or experts):
         scorers, contenders = contenders[:1], contenders[1:]
         if not contenders:
@@ -95,7 +96,9 @@ def line_up(
     everyone = [*contenders, *scorers]
     classes, seconds = _shared_classes(everyone), _shared_epoch_seconds(everyone)
     nights, problems, extended = [], [], collections.Counter[str]()
-    for key, (name, found) in _matched(everyone, table, only).items():
+    matched = _matched(everyone, table, only)
+    people, about_people = subjects_of(matched, table)
+    for subject, (key, (name, found)) in zip(people, matched.items(), strict=True):
         length = max(map(len, found.values()))
         stagings = {own: _fitted(found[own], length, own.stagings.classes, classes) for own in everyone}
         extended.update(own.name for own, night in found.items() if night.is_open and len(night) < length)
@@ -107,7 +110,7 @@ def line_up(
             truth = given.max(0)
             if differing := int(((given != truth) & (given != UNSCORED)).any(0).sum()):
                 problems.append(f"{name}: {differing:,} epochs")
-        nights.append(SharedNight(name, key, _subject(name, key, found.values(), table), truth, stagings))
+        nights.append(SharedNight(name, key, subject, truth, stagings))
     if problems:
         raise InputError(
             f"The runs have different expert stages, so they cannot be paired:{_listed(problems)}\n"
@@ -132,7 +135,7 @@ def line_up(
         f"{name} gives no end for the last stage of {count} night(s). It is taken to last to the others' end."
         for name, count in extended.items()
     ]
-    return Lineup(dict(judged), scorers, nights, classes, seconds, reference, notes)
+    return Lineup(dict(judged), scorers, nights, classes, seconds, reference, notes + about_people)
 
 
 def _matched(
@@ -188,7 +191,10 @@ def _misfit(found: Mapping[Contender, Staging]) -> str:
     longest = max(map(len, found.values()))
     if any(len(own) < longest and not (own.may_go_on or own.is_open) for own in found.values()):
         return "has " + each(
-            {c: f"{len(s):,} epochs{' or more' * (s.may_go_on or s.is_open)}" for c, s in found.items()}
+            {
+                c: f"{len(s):,} epochs{' or more' if s.may_go_on or s.is_open else ''}"
+                for c, s in found.items()
+            }
         )
     offsets = {own: night.offset for own, night in found.items() if night.offset is not None}
     if offsets and np.ptp(list(offsets.values())) > TOLERANCE_SECONDS:
@@ -244,14 +250,6 @@ def _fitted(night: Staging, length: int, own: Sequence[str], classes: Sequence[s
         probabilities=chances,
         expert=None if expert is None else places[np.pad(expert, rest, constant_values=UNSCORED)],
     )
-
-
-def _subject(name: str, key: Key, found: Collection[Staging], table: NightTable | None) -> str:
-    """By the manifest; or else by a run or a cohort; or else by the night's name, as in a cohort's folder."""
-    known = next((own.subject for own in found if own.subject), "")
-    listed = table.subjects[table.nights[key][0]] if table and key in table.nights else ""
-    in_bids = name.split("_")[0] * name.startswith("sub-")
-    return listed or known or public.subject_of(Path(f"{name}.edf")) or in_bids or name
 
 
 def _listed(problems: Sequence[str]) -> str:

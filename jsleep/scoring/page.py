@@ -40,13 +40,14 @@ def night_page(scored: StagedNight) -> str:
     columns = {"Model": scored.statistics}
     scorer, differences = wording.scorer(scored.simulated), []
     if pairing:
-        columns[scorer] = sleep_statistics(pairing.expert[scored.in_bed], pairing.classes)
+        columns[scorer] = sleep_statistics(scored.while_in_bed(pairing.expert), pairing.classes)
         differences = [
             _span(scored, run)
             | {side: _named(getattr(pairing, side)[run], pairing.classes) for side in ("expert", "predicted")}
             for run in stretches.longest_runs(pairing.differs)
         ]
     differing = disputed(scored.votes) if scored.votes else np.zeros(len(scored.stages), bool)
+    before, after = scored.unrecorded
     return render(
         "night.html",
         scored=scored,
@@ -55,8 +56,8 @@ def night_page(scored: StagedNight) -> str:
         caution=caution(scored.provenance),
         train_your_own=TRAIN_YOUR_OWN,
         timeline=timeline(scored, pairing, review),
-        bed=_span(scored, scored.in_bed),
-        whole_recording=scored.in_bed == slice(0, len(scored.stages)),
+        bed=_span(scored, slice(scored.in_bed.start - before, scored.in_bed.stop + after)),
+        whole_recording=scored.in_bed == slice(0, len(scored.stages)) and not (before or after),
         columns=columns,
         statistics=[
             (label, [_shown(key, column) for column in columns.values()])
@@ -141,7 +142,8 @@ def _time(scored: StagedNight, epoch: int) -> str:
     """When an epoch starts: by the clock where that is known, or else since the start."""
     seconds, start = scored.night.offset + EPOCH_SECONDS * epoch, scored.night.start
     if start is None:
-        return f"{seconds // 3600:.0f}:{seconds // 60 % 60:02.0f}:{int(seconds % 60):02}"
+        sign, seconds = "−" if seconds < 0 else "", abs(seconds)
+        return f"{sign}{seconds // 3600:.0f}:{seconds // 60 % 60:02.0f}:{int(seconds % 60):02}"
     moment = start + datetime.timedelta(seconds=seconds)
     longer_than_a_day = len(scored.stages) * EPOCH_SECONDS > 86_400
     return f"{moment:%d %b %H:%M:%S}" if longer_than_a_day else f"{moment:%H:%M:%S}"

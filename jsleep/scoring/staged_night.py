@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsleep.data.night import EPOCH_SECONDS, Night
+from jsleep.data.night import EPOCH_SECONDS, UNSCORED, Night
 from jsleep.evaluation import confusion_matrix, scores, sleep_statistics
 from jsleep.scoring.combining import Vote
 from jsleep.scoring.expert import pair_with_expert
@@ -27,6 +27,7 @@ class StagedNight:
     stages: Int[np.ndarray, " epochs"] = dataclasses.field(repr=False)
     probabilities: Float[np.ndarray, "epochs classes"] = dataclasses.field(repr=False)
     in_bed: slice
+    unrecorded: tuple[int, int] = (0, 0)
     provenance: Mapping[str, Any] = dataclasses.field(repr=False)
     simulated: bool = False
     warnings: tuple[str, ...] = ()
@@ -56,7 +57,11 @@ class StagedNight:
     @functools.cached_property
     def statistics(self) -> dict[str, Any]:
         """See `jsleep.evaluation.sleep_statistics`."""
-        return sleep_statistics(self.stages[self.in_bed], self.classes)
+        return sleep_statistics(self.while_in_bed(self.stages), self.classes)
+
+    def while_in_bed(self, stages: np.ndarray) -> np.ndarray:
+        """The `stages` from lights off to lights on. Time in bed that was not recorded is a gap."""
+        return np.pad(stages[self.in_bed], self.unrecorded, constant_values=UNSCORED)
 
     @functools.cached_property
     def agreement(self) -> dict[str, Any] | None:

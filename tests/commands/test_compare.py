@@ -25,6 +25,7 @@ from tests.tiny import ROOT, read_predictions, tiny
 
 pytestmark = pytest.mark.tiny_runs
 TRUTH = make_predictions([1] * 6, epochs=100).truth.reshape(6, 100)
+CODES = "0:W,1:N1,2:N2,3:N3,4:REM"
 NIGHTS = [f"night-{number:03}" for number in range(6)]
 
 
@@ -62,10 +63,11 @@ def compare(command):
     return compare
 
 
-@pytest.mark.filterwarnings("ignore:.*no legend")
 def test_dod_h_gives_the_figures_of_its_authors_program(compare, real_data):
     scorers = ",".join(map(str, sorted((real_data / "dod-h/scorers").iterdir())))
-    rows = compare(*(real_data / "dod-h/models").iterdir(), f"--scorers={scorers}")
+    rows = compare(
+        *(real_data / "dod-h/models").iterdir(), f"--scorers={scorers}", f"--set=stage_codes={CODES}"
+    )
     published = {
         "All 5 scorers": [0.8684, 0.8649, 0.7987],
         "SimpleNet": [0.8992, 0.8993, 0.8455],
@@ -150,25 +152,67 @@ def test_mistakes_get_one_message_and_change_nothing(compare):
     write_folder("model", noisy(0)[:1], name="{}_stages.txt")
     assert "same night as night-000" in compare("expert", "model")
     assert not Path("out").exists()
+    Path("model/night-000_stages.txt").unlink()
     write(Path("out/table.csv"), "mine")
-    assert "another table.csv" in compare("expert", "model") and Path("out/table.csv").read_text() == "mine"
+    assert "table.csv" in compare("expert", "model") and Path("out/table.csv").read_text() == "mine"
 
 
-def test_codes_are_guessed_once_for_a_folder_or_given(compare):
-    # The second has no wake, so alone it is in doubt.
+def test_codes_are_refused_until_they_are_given_for_all_folders_or_for_one(compare):
     nights = [np.arange(100) % 5, 1 + np.arange(100) % 4, np.arange(100) % 2]
     write_folder("expert", nights)
     for night, stages in zip(NIGHTS, nights, strict=False):
         write(Path(f"model/{night}.json"), json.dumps(stages.tolist()))
-    with pytest.warns(UserWarning) as doubts:
-        assert jsleep.compare_runs(["expert", "model"], "out")[0]["accuracy"] == 1
-    guess, borrowed = (str(doubt.message) for doubt in doubts)
-    assert "and 1 more: " in guess and "0 as W, 1 as N1, 2 as N2, 3 as N3, 4 as REM." in guess
-    assert "night-001.json: its codes are read as those of the other files" in borrowed
-    assert (
-        compare("expert", "model", "--set=model.stage_codes=0:W,1:N1,2:N2,3:REM,4:N3")["model"]["accuracy"]
-        == "0.7"
+    assert "stage_codes" in compare("expert", "model")
+    assert compare("expert", "model", f"--set=stage_codes={CODES}")["model"]["accuracy"] == "1.0"
+    swapped = "--set=model.stage_codes=0:W,1:N1,2:N2,3:REM,4:N3"
+    assert compare("expert", "model", swapped)["model"]["accuracy"] == "0.7"
+
+
+def write_nights(names, expert, model):
+    for folder, nights in {"expert": expert, "model": model}.items():
+        for name, stages in zip(names, nights, strict=False):
+            write(Path(folder, f"{name}.txt"), "\n".join(WORDS[stage] for stage in stages))
+
+
+def test_nights_of_one_person_and_copies_are_one_subject_and_an_assumption_is_stated(compare):
+    order = [0, 1, 2, 3, 3]
+    write_nights(["P01_night1", "p01_night2", "anna", "ben", "export"], noisy(1)[order], noisy(2)[order])
+    compare("expert", "model")
+    people = found()["subjects"]
+    assert people["P01_night1"] == people["p01_night2"] != people["anna"] != people["ben"] == people["export"]
+    assert "3 of the 5 nights" in found()["notes"][0] and "copies" in found()["notes"][1]
+
+    listed = "night,subject,surname\nP01_night1,7,Aa\np01_night2,8,Bb\nanna,7.0,Aa\nben,9,Cc\nexport,{},Cc"
+    write(Path("people.csv"), listed.format(""))
+    assert "no subject for the night export" in compare("expert", "model", "--manifest=people.csv")
+    write(Path("people.csv"), listed.format("9"))
+    compare("expert", "model", "--manifest=people.csv")
+    assert sorted(found()["subjects"].values()) == list("77899")
+    assert not found()["groups"] and "different person" not in " ".join(found()["notes"])
+
+
+def test_a_run_that_split_a_person_is_named_and_one_cut_short_is_refused(compare):
+    predictions = make_predictions([0.8] * 3, epochs=100)
+    write_run("run", dataclasses.replace(predictions, subject=np.repeat(["S1", "s1", "S2"], 100)))
+    compare("run")
+    assert "run took nights of one person for different subjects" in found()["notes"][0]
+    Path("run/predictions.csv").write_text(
+        "\n".join(Path("run/predictions.csv").read_text().splitlines()[:-9])
     )
+    assert "291 rows, not 300" in compare("run")
+
+
+def test_a_gap_over_sleep_onset_gives_no_latency_and_other_epochs_are_not_compared(compare):
+    night = np.repeat([0, 1, 2, 0, 2], 20)
+    write_nights(NIGHTS, [night] * 2, [night] * 2)
+    write(Path("model/night-001.txt"), "\n".join(["?"] * 10 + [WORDS[stage] for stage in night[10:]]))
+    compare("expert", "model")
+    onset, rem = (found()["sleep_statistics"]["model"][key] for key in ("sleep_onset_latency", "rem_latency"))
+    assert (onset["measured"], onset["unknown"], onset["never"]) == ([10], ["night-001"], [])
+    assert (rem["measured"], rem["unknown"], rem["never"]) == ([], ["night-001"], ["night-000"])
+    write_run("mouse", make_predictions([0.8] * 2, epochs=100), epoch_seconds=4)
+    with pytest.raises(jsleep.InputError, match="4 s in mouse, and 30 s in model"):
+        jsleep.compare_runs(["mouse", "model"], "other")
 
 
 def test_scored_nights_keep_their_probabilities_and_expert_through_a_spreadsheet(compare):

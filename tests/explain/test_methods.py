@@ -71,7 +71,7 @@ def test_steps_are_added_where_a_steep_model_changes(night):
 def test_a_count_has_no_gradient_and_that_is_said(night):
     with pytest.warns(UserWarning, match="sum to 0, but the probability changes by 1"):
         found = explain.integrated_gradients(Known(lambda z: 1.0 * (z > 1.3)), night, [2])
-    assert found.error == 1
+    assert found.error == 1 and found.change == 1 and not found.values.any()
 
 
 def test_the_background_keeps_a_power_law_and_loses_its_rhythm():
