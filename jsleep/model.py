@@ -26,6 +26,7 @@ from jsleep.inference.predictor import Predictor
 from jsleep.inference.stack import Stack
 from jsleep.inference.system import Phase, Source
 from jsleep.inference.trees import PyTree, flattened, nested, stacked, unstacked
+from jsleep.inference.usable import usable_channels
 from jsleep.runs.storage import checksums, load_arrays, load_intact_arrays, save_arrays
 from jsleep.runs.user_code import shared_settings
 from jsleep.transforms._common import unmasked
@@ -105,9 +106,10 @@ class Model:
         It compiles once for each length of night.
 
         Args:
-          signals: a night at the model's rate, `[epochs, channels, 30 * fs]` in µV, with NaN in a gap.
+          signals: a night at the model's rate, `[epochs, channels, 30 * fs]` in µV. A gap is NaN or masked.
           usable: `night.usable`, `[epochs]`, or `night.usable_channels`, `[epochs, channels]`. By default it is judged
-            from `signals`, which finds missing, flat and most clipped epochs, but not hum, noise or drift.
+            from `signals`, by the rules that loading a night applies. Giving it spares `jit` their compilation, and
+            adds what only the file tells, such as the samples before resampling.
 
         Returns:
           `[epochs, classes]`. A gap is NaN. Any other unusable epoch has equal probabilities, and no gradient.
@@ -124,8 +126,15 @@ class Model:
             raise InputError(
                 f"usable must have the shape {shape[:1]} or {shape[:2]}, not {np.shape(usable)}."
             )
-        usable = None if usable is None else jnp.asarray(usable, bool)
-        return self._pure(self._variables, jnp.asarray(unmasked(signals), jnp.float32), usable)
+        signals = jnp.asarray(unmasked(signals), jnp.float32)
+        usable = usable_channels(signals, self.channels) if usable is None else usable
+        known = np.ma.filled(usable, False) if np.ma.isMA(usable) else usable
+        return self._pure(self._variables, signals, jnp.asarray(known, bool))
+
+    @property
+    def depends_on_gain(self) -> bool:
+        """Whether its stages change when a whole night is scaled, so that it needs a night's true unit."""
+        return self._system.depends_on_gain
 
     def labels(self, night: Night | FeatureTable) -> Int[np.ndarray, " epochs"]:
         """The stages of a `night`, as this model's classes: `[epochs]`, with -1 for unscored."""

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+from experiments.faults import FILLS
 from jsleep import data
 from jsleep.errors import InputError
 from jsleep.inference.inputs import silenced
@@ -13,7 +14,8 @@ from jsleep.inference.system import Source
 from jsleep.inference.usable import usable_channels
 from jsleep.model import Model, load_model
 from jsleep.systems.usleep import USleep
-from tests.systems.examples import FLAT, faulty_night
+from tests.scoring.nights import simulated
+from tests.systems.examples import FLAT, QUICK, faulty_night
 from tests.tiny import ROOT
 
 
@@ -63,7 +65,33 @@ def test_by_default_what_reading_calls_flat_or_saturated_is_unusable(rate):
     x[1], x[2, : 20 * rate], x[3, : 8 * rate], x[4, 7], x[6, 5 * rate : 18 * rate] = 0, -3, 5, np.nan, 200
     night = data.night_from_array(x.ravel(), rate, fs=100)
     assert night.usable.tolist() == [True, False, False, True, False, True, False, True]
-    np.testing.assert_array_equal(jax.jit(usable_channels)(night.signals)[:, 0], night.usable)
+    np.testing.assert_array_equal(usable_channels(night.signals, night.channels)[:, 0], night.usable)
+
+
+def test_the_traced_rules_mark_what_loading_marks():
+    traced = jax.jit(lambda signals: usable_channels(signals, ["EEG"]), compiler_options=QUICK)
+    random, brain, causes = np.random.default_rng(0), simulated().signals[:, 0], set()
+    for fill in FILLS.values():
+        x, length = brain.copy(), random.choice([4, 12, 35, 70])
+        first = np.clip(random.integers(-20, 140 - length), 0, 120 - length)
+        x[first : first + length] = fill(random, length * 3000, 100).reshape(length, 3000)
+        flat, gap, clipped = random.choice(120, 3, replace=False)
+        x[flat], x[gap, 9], x[clipped] = 3, np.nan, np.clip(10 * brain[clipped], -50, 50)
+        night = data.night_from_array(x.ravel(), 100)
+        np.testing.assert_array_equal(traced(night.signals), night.usable_channels)
+        causes |= set(night.faults.ravel())
+    assert len(causes) == len(data.FAULTS)
+
+
+def test_hum_and_masked_samples_are_left_out_as_in_predict(released):
+    x = simulated().signals[:40].copy()
+    x[:20, 0] = FILLS["60 Hz hum with harmonics"](np.random.default_rng(0), 60_000, 100).reshape(20, 3000)
+    x[30, 0, 5] = 1e6
+    signals = np.ma.masked_greater(x, 1e5)
+    night, found = data.night_from_array(signals, 100), np.asarray(released.apply(signals))
+    assert np.flatnonzero(~night.usable).tolist() == [*range(20), 30]
+    np.testing.assert_allclose(found[night.usable], released.predict(night)[1][night.usable], atol=1e-5)
+    assert np.allclose(found[:20], 0.2) and np.isnan(found[30]).all()
 
 
 def test_a_dead_channel_is_silenced_in_a_traced_night():

@@ -22,7 +22,6 @@ from jsleep.inference.inputs import night_inputs, silenced
 from jsleep.inference.predictor import mean_by_place
 from jsleep.inference.system import Phase, System
 from jsleep.inference.trees import PyTree
-from jsleep.inference.usable import usable_channels
 
 
 class NotTraceableError(InputError):
@@ -35,11 +34,10 @@ def probabilities(
     drop_flat_epochs: bool,
     variables: Mapping[str, PyTree],
     signals: Float[Array, "epochs channels samples"],
-    usable: Bool[Array, "epochs *channels"] | None,
+    usable: Bool[Array, "epochs *channels"],
 ) -> Float[Array, "epochs classes"]:
     """`Model.apply`. `variables` holds each phase's members along a leading axis."""
     with jax.default_matmul_precision("highest"):
-        usable = usable_channels(jax.lax.stop_gradient(signals)) if usable is None else usable
         if usable.ndim == 2:
             signals, usable = silenced(signals, usable)
         known = jnp.isfinite(signals)

@@ -1,42 +1,63 @@
-"""Which epochs are usable, for `Model.apply` when it is not told.
+"""The rules of `data.quality` on bare signals, for `Model.apply` when it is not told which epochs are usable."""
 
-These are the rules of `data.quality` for signals that are traced, and whose plateaus resampling has rounded off.
-"""
+from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-_PIECES = 10
-_FLAT_SHARE, _CLIPPED_SHARE = 0.5, 0.3
-# A dead channel may flicker by a bit, whose size is not known here: as a share of the night's usual range.
-_FLICKER = 0.01
-_ROUNDING = 1e-5
+from jsleep.data.night import EPOCH_SECONDS
+from jsleep.data.quality import band_cells, brain_signal, samples
+from jsleep.data.quality.faults import NONE
+from jsleep.data.quality.foreign_kinds import spikiness
+from jsleep.data.recordings.channels import channel_kind
+from jsleep.features.nightly import only
+from jsleep.inference.inputs import finite_rows
+from jsleep.transforms import fft
+from jsleep.transforms._common import namespace
 
 
-def usable_channels(signals: Float[Array, "epochs channels samples"]) -> Bool[Array, "epochs channels"]:
-    """False where a channel is missing, flat for half of the epoch, or on its rails for 30% of it."""
-    known = jnp.isfinite(signals).all(axis=2)
-    x = jnp.where(known[..., None], signals, 0)
-    low, high = x.min(axis=2, keepdims=True), x.max(axis=2, keepdims=True)
-    rounding = _ROUNDING * jnp.maximum(-low, high)
-    ranges = jnp.ptp(x.reshape(*x.shape[:2], _PIECES, -1), axis=3)
-    usual = jnp.median(ranges.mean(axis=2, keepdims=True), axis=0, keepdims=True)
-    flat = (ranges <= jnp.maximum(rounding, _FLICKER * usual)).mean(axis=2) >= _FLAT_SHARE
-    return known & ~flat & (_on_rails(x, low, high) < _CLIPPED_SHARE)
+def usable_channels(
+    signals: Float[Any, "epochs channels samples"], channels: Sequence[str]
+) -> Bool[Any, "epochs channels"]:
+    """As `Night.usable_channels`, for channels of these names."""
+    if isinstance(signals, jax.core.Tracer):
+        judge, signals = _traced, jax.lax.stop_gradient(signals)
+    else:  # Compiling the rules for each length of night would take a hundred times as long as running them.
+        judge, signals = _on_host, np.asarray(signals)
+    is_brain = [channel_kind(name) in brain_signal.BRAIN_KINDS for name in channels]
+    return namespace(signals).stack([judge(signals[:, i], brain) for i, brain in enumerate(is_brain)], axis=1)
 
 
-def _on_rails(x: Array, low: Array, high: Array) -> Float[Array, "epochs channels"]:
-    """The share of the samples that lie at the two rails.
+def _intact(epochs: Float[Any, "epochs samples"]) -> tuple[Any, Bool[Any, " epochs"]]:
+    """The epochs with zeros for those in a gap, and which are neither that, nor flat, nor clipped."""
+    known = finite_rows(epochs)
+    epochs = only(known, epochs, 0)
+    return epochs, known & ~samples.flat_or_clipped(*samples.as_recorded(epochs))
 
-    Resampling overshoots a rail, so each is taken to be where the signal stands still near an extreme.
-    """
-    span, inner = high - low, x[..., 1:-1]
-    still = jnp.maximum(abs(inner - x[..., :-2]), abs(inner - x[..., 2:])) <= 1e-4 * span
-    share = jnp.zeros(x.shape[:2])
-    for extreme in (low, high):
-        resting = still & (abs(inner - extreme) <= 0.15 * span)
-        rail = jnp.mean(inner, axis=2, keepdims=True, where=resting)
-        # Between the few spikes of an artefact, quiet EEG is near an extreme too, but seldom still.
-        at_rail = jnp.mean(abs(inner - rail) <= 0.005 * span, axis=2)
-        share += jnp.where(resting.mean(axis=2) > 0.2 * at_rail, at_rail, 0)
-    return share
+
+def _on_host(epochs: Float[Any, "epochs samples"], is_brain: bool) -> Bool[Any, " epochs"]:
+    epochs, intact = _intact(epochs)
+    rate = epochs.shape[1] / EPOCH_SECONDS
+    return intact & (brain_signal.foreign_signal(epochs, intact, rate) == NONE) if is_brain else intact
+
+
+def _traced(epochs: Float[Any, "epochs samples"], is_brain: bool) -> Bool[Any, " epochs"]:
+    epochs, intact = _intact(epochs)
+    bands = brain_signal.bands_to_judge(len(epochs), epochs.shape[1] / EPOCH_SECONDS)
+    if not (is_brain and bands):
+        return intact
+    # The intact epochs go to the front, as the rule takes no others.
+    order = jnp.argsort(~intact, stable=True)
+    epochs = epochs[order]
+
+    def spikes_of(wanted: Array) -> Array:
+        spikes = jax.lax.cond(
+            wanted.any(), lambda: spikiness(epochs, fft), lambda: jnp.zeros_like(epochs[:, 0])
+        )
+        return jnp.where(wanted, spikes, 0)
+
+    lost = brain_signal.lost_epochs(band_cells.cells_of(epochs, bands, fft), intact.sum(), spikes_of)
+    return intact & ~lost[jnp.argsort(order)]

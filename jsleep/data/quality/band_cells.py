@@ -4,7 +4,9 @@ The cells come from one transform of the whole epoch, so they are independent in
 how much they vary by chance is known.
 """
 
-from typing import NamedTuple
+import functools
+import types
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -22,6 +24,10 @@ _FIRST_BIN, _BINS = int(LOWEST_HZ * EPOCH_SECONDS), BAND_HZ * EPOCH_SECONDS
 _LINE = 14
 _TINY = np.float32(1e-30)
 _EPOCHS_AT_ONCE = 64  # They fit in a core's cache.
+# For traced arrays the caller gives JAX's transforms in place of these. Their scale makes no difference.
+HOST_FFT = types.SimpleNamespace(
+    **{name: functools.partial(getattr(np.fft, name), norm="ortho") for name in ("rfft", "ifft", "irfft")}
+)
 
 
 class Cells(NamedTuple):
@@ -36,12 +42,12 @@ class Cells(NamedTuple):
       floor: the median band's power without lines, as a share of the epoch's.
     """
 
-    level: Float[np.ndarray, "epochs bands"]
-    power: Float[np.ndarray, "epochs bands"]
-    waxing: Float[np.ndarray, "epochs bands"]
-    reshaping: Float[np.ndarray, "epochs bands"]
-    spoilt: Bool[np.ndarray, "epochs bands"]
-    floor: Float[np.ndarray, " epochs"]
+    level: Float[Any, "epochs bands"]
+    power: Float[Any, "epochs bands"]
+    waxing: Float[Any, "epochs bands"]
+    reshaping: Float[Any, "epochs bands"]
+    spoilt: Bool[Any, "epochs bands"]
+    floor: Float[Any, " epochs"]
 
 
 def bands_at(rate: float) -> int:
@@ -49,51 +55,50 @@ def bands_at(rate: float) -> int:
     return min(MOST_BANDS, int((0.4 * rate - LOWEST_HZ) // BAND_HZ))
 
 
-def spectra(epochs: Float[np.ndarray, "epochs samples"]) -> Complex[np.ndarray, "epochs bins"]:
-    """Bins of 1/30 Hz, at one scale whatever the signal's, with no step at the ends to leak from."""
+def spectra(epochs: Float[Any, "epochs samples"], fft: Any = HOST_FFT) -> Complex[Any, "epochs bins"]:
+    """Bins of 1/30 Hz, with no step at the ends to leak from."""
     length = epochs.shape[1]
     ramp, edge = np.linspace(0, 1, length, dtype=np.float32)[None], length // (BLOCKS + 2)
     level = epochs - epochs[:, : edge // 4].mean(axis=1, keepdims=True)
     level -= level[:, -(edge // 4) :].mean(axis=1, keepdims=True) * ramp
-    taper = np.hanning(2 * edge).astype(np.float32)[None]
-    level[:, :edge] *= taper[:, :edge]
-    level[:, -edge:] *= taper[:, edge:]
-    return np.fft.rfft(level, norm="ortho")
+    level *= np.insert(np.hanning(2 * edge), edge, np.ones(length - 2 * edge)).astype(np.float32)[None]
+    return fft.rfft(level)
 
 
 def cells(epochs: Float[np.ndarray, "epochs samples"], rows: np.ndarray, bands: int) -> Cells:
     pieces = np.array_split(rows, -(-len(rows) // _EPOCHS_AT_ONCE))
-    parts = in_threads(lambda piece: _cells(spectra(epochs[piece]), bands), pieces)
+    parts = in_threads(lambda piece: cells_of(epochs[piece], bands), pieces)
     return Cells(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _cells(spectrum: Complex[np.ndarray, "epochs bins"], bands: int) -> Cells:
+def cells_of(epochs: Float[Any, "epochs samples"], bands: int, fft: Any = HOST_FFT) -> Cells:
+    xp, spectrum = epochs.__array_namespace__(), spectra(epochs, fft)
     every = spectrum.real**2 + spectrum.imag**2
     wanted, shape = slice(_FIRST_BIN, _FIRST_BIN + bands * _BINS), (len(spectrum), bands, _BINS)
     bins = every[:, wanted].reshape(shape)
-    median = np.sort(bins)[..., _BINS // 2, None]
-    kept = bins <= _LINE * median
-    envelopes = np.fft.ifft(spectrum[:, wanted].reshape(shape) * kept, norm="ortho")[..., 4:-4]
+    median = xp.sort(bins, stable=False)[..., _BINS // 2, None]
+    envelopes = fft.ifft(spectrum[:, wanted].reshape(shape) * (bins <= _LINE * median))[..., 4:-4]
     moments = envelopes.real**2 + envelopes.imag**2
-    logs = np.log(moments[..., 0::4] + moments[..., 1::4] + moments[..., 2::4] + moments[..., 3::4] + _TINY)
+    logs = xp.log(moments[..., 0::4] + moments[..., 1::4] + moments[..., 2::4] + moments[..., 3::4] + _TINY)
 
     power, floor = bins.sum(axis=2) + _TINY, _BINS * median[..., 0]
     below, above = every[:, :_FIRST_BIN], every[:, wanted.stop : wanted.stop + _BINS]
-    around = np.column_stack([below.sum(axis=1), power, above.sum(axis=1)])
-    spoilt = (power > 6 * floor) | (np.maximum(around[:, :-2], around[:, 2:]) > 1000 * floor)
+    around = xp.column_stack([below.sum(axis=1), power, above.sum(axis=1)])
+    spoilt = (power > 6 * floor) | (xp.maximum(around[:, :-2], around[:, 2:]) > 1000 * floor)
     clear = (~spoilt)[:, None].astype(np.float32)
-    n_clear = np.maximum(clear.sum(axis=2), 2)
+    n_clear = xp.maximum(clear.sum(axis=2), 2)
     together = (clear @ logs) / n_clear[..., None]
     return Cells(
         level=logs.mean(axis=2),
-        power=np.log(power),
+        power=xp.log(power),
         waxing=_variance(logs),
         reshaping=_variance(logs - together) * n_clear / (n_clear - 1),
         spoilt=spoilt,
-        floor=np.sort(floor)[:, bands // 2] / (every.sum(axis=1) + _TINY),
+        floor=xp.sort(floor)[:, bands // 2] / (every.sum(axis=1) + _TINY),
     )
 
 
-def _variance(logs: Float[np.ndarray, "epochs bands blocks"]) -> Float[np.ndarray, "epochs bands"]:
-    centred = logs - np.einsum("ebt->eb", logs)[..., None] / BLOCKS
-    return np.einsum("ebt,ebt->eb", centred, centred) / ((BLOCKS - 1) * CELL_VARIANCE)
+def _variance(logs: Float[Any, "epochs bands blocks"]) -> Float[Any, "epochs bands"]:
+    xp = logs.__array_namespace__()
+    centred = logs - xp.einsum("ebt->eb", logs)[..., None] / BLOCKS
+    return xp.einsum("ebt,ebt->eb", centred, centred) / ((BLOCKS - 1) * CELL_VARIANCE)

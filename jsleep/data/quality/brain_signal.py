@@ -3,9 +3,12 @@
 A brain's rhythms make bumps in the spectrum, and they wax and wane each in its own way. So a stretch is marked if,
 beneath any spectral lines, it shows no more of either than noise does by chance, or if it repeats itself as only a
 machine or a heart does.
+
+`lost_epochs` takes NumPy's arrays when a night is loaded, and traced ones in `Model.apply`.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -35,64 +38,77 @@ def foreign_signal(
     `as_recorded` gives some epochs at `source_rate`, where a hum that resampling removes can still be named.
     """
     faults, rows = np.full(len(epochs), NONE, np.int8), np.flatnonzero(intact)
-    bands = band_cells.bands_at(min(source_rate, epochs.shape[1] / EPOCH_SECONDS))
-    if bands < _FEWEST_BANDS or len(rows) < _BRIEF:
+    bands = bands_to_judge(len(rows), min(source_rate, epochs.shape[1] / EPOCH_SECONDS))
+    if not bands:
         return faults
-    cells = band_cells.cells(epochs, rows, bands)
-    lost = _lost(cells, lambda wanted: spikiness(epochs[rows[wanted]]))
-    for start, stop in runs(lost):
+
+    def spikes_of(wanted: np.ndarray) -> np.ndarray:
+        spikes = np.zeros(len(rows))
+        spikes[wanted] = spikiness(epochs[rows[wanted]]) if wanted.any() else 0
+        return spikes
+
+    for start, stop in runs(lost_epochs(band_cells.cells(epochs, rows, bands), len(rows), spikes_of)):
         for piece in np.array_split(rows[start:stop], -(-(stop - start) // _LONG)):
             some = piece[[len(piece) // 4, len(piece) // 2, 3 * len(piece) // 4]]
             faults[piece] = kind_of(as_recorded(some) if as_recorded else epochs[some], source_rate)
     return faults
 
 
-def _lost(cells: Cells, spikiness_of: Callable[[np.ndarray], np.ndarray]) -> Bool[np.ndarray, " epochs"]:
-    count = len(cells.level)
-    brief = Windows(cells, _BRIEF)
+def bands_to_judge(epochs: int, rate: float) -> int:
+    """0 if the signal is too short or too slow to be judged."""
+    bands = band_cells.bands_at(rate)
+    return bands if bands >= _FEWEST_BANDS and epochs >= _BRIEF else 0
+
+
+def lost_epochs(cells: Cells, count: Any, spikes_of: Callable[[Any], Any]) -> Bool[Any, " epochs"]:
+    """Which of the first `count` epochs hold no brain signal. Any others are padding.
+
+    `spikes_of` gives the `spikiness` of the epochs in a mask, and 0 for the others. It is slow, and seldom needed.
+    """
+    xp, most = cells.level.__array_namespace__(), len(cells.level)
+    brief = Windows(cells, _BRIEF, count)
     lost = brief.covered(_is_unlike_eeg(brief))
-    if count >= _SHORT:
-        short, spikes = Windows(cells, _SHORT), np.zeros(count)
+    if most >= _SHORT:
+        short = Windows(cells, _SHORT, count)
         lost |= short.covered(_is_white(short), margin=1)
         # A sweep passes through every band in turn, which reshapes the spectrum as no brain does.
-        lost |= short.covered(short.mean(np.median(cells.reshaping, axis=1) > 5) > 0.85)
-        regular = (short.reshaping < 0.93) & (np.median(short.change_of_power, axis=1) < 1.2)
+        lost |= short.covered(short.mean(xp.median(cells.reshaping, axis=1) > 5) > 0.85)
+        regular = (short.reshaping < 0.93) & (xp.median(short.change_of_power, axis=1) < 1.2)
         # Slow waves and eye movements show in the lowest band, even where ECG hides the others.
         is_only_beats = regular & (short.change_of_power[:, 0] < 1.5)
-        if (wanted := short.covered(regular & (short.mean(lost) < 1))).any():
-            spikes[wanted] = spikiness_of(wanted)
-        beats = (short.mean(spikes > _VERY_SPIKY) > 0.75) & (short.mean(spikes > SPIKY) == 1)
+        spikes = spikes_of(short.covered(regular & ~short.all(lost)))
+        beats = (short.mean(spikes > _VERY_SPIKY) > 0.75) & short.all(spikes > SPIKY)
         lost |= short.covered(is_only_beats & beats)
-        lost |= _if_abrupt(cells, _grown(cells, short.covered(_is_noise(short))))
-    if count >= _LONG:
-        long = Windows(cells, _LONG)
+        lost |= _if_abrupt(cells, _grown(cells, short.covered(_is_noise(short)), count), count)
+    if most >= _LONG:
+        long = Windows(cells, _LONG, count)
         lost |= long.covered(_is_noise_for_long(long), margin=1)
         lost |= long.covered(_is_faint_heartbeat(long) & (long.mean(spikes) > SPIKY), margin=2)
-    if count >= _LONGEST:
-        longest = Windows(cells, _LONGEST)
+    if most >= _LONGEST:
+        longest = Windows(cells, _LONGEST, count)
         lost |= longest.covered(_is_noise_for_longest(longest), margin=3)
-    return _grown(cells, lost)
+    return _grown(cells, lost, count)
 
 
-def _is_unlike_eeg(w: Windows) -> np.ndarray:
+def _is_unlike_eeg(w: Windows) -> Any:
     is_white = w.is_clear & (w.spread < 0.16) & (w.reshaping < 1.2) & (w.change < 1.8)
-    is_comb = w.mean(w.cells.spoilt.mean(axis=1) > 0.8) == 1
-    is_empty = w.mean(w.cells.floor < 3e-8) == 1
-    repeats = np.quantile(w.change_of_power, 0.75, axis=1) < 0.08
+    is_comb = w.all(w.cells.spoilt.mean(axis=1) > 0.8)
+    is_empty = w.all(w.cells.floor < 3e-8)
+    repeats = w.xp.quantile(w.change_of_power, 0.75, axis=1) < 0.08
     return is_white | is_comb | is_empty | repeats
 
 
-def _is_white(w: Windows) -> np.ndarray:
+def _is_white(w: Windows) -> Any:
     return w.is_clear & (w.spread < 0.1) & (w.change_of_shape < 2.5)
 
 
-def _is_noise(w: Windows) -> np.ndarray:
+def _is_noise(w: Windows) -> Any:
     # Less reshaping than by chance is the mark of ECG, which may hide that of a brain.
-    is_steady = (np.abs(w.reshaping - 0.99) < 0.1) & (w.most_reshaping < 1.4) & (w.change < 1.3)
+    is_steady = (abs(w.reshaping - 0.99) < 0.1) & (w.most_reshaping < 1.4) & (w.change < 1.3)
     return w.is_clear & is_steady & (w.bumps < 0.075)
 
 
-def _is_noise_for_long(w: Windows) -> np.ndarray:
+def _is_noise_for_long(w: Windows) -> Any:
     is_steady = (w.waxing < 1.03) & (w.most_waxing < 1.25) & (w.change < 1.08)
     is_smooth = (
         (w.reshaping < 1.05) & (w.most_reshaping < 1.3) & (w.change_of_shape < 1.25) & (w.bumps < 0.035)
@@ -101,47 +117,77 @@ def _is_noise_for_long(w: Windows) -> np.ndarray:
     return w.is_clear & (is_steady | is_smooth) & ~under_ecg
 
 
-def _is_noise_for_longest(w: Windows) -> np.ndarray:
+def _is_noise_for_longest(w: Windows) -> Any:
     """Noise that pops or swells is not steady, but it still leaves no bump."""
     is_steady = (w.waxing < 1.07) & (w.most_waxing < 1.25) & (w.change < 1.2)
     is_smooth = (w.bumps < 0.025) & (w.reshaping < 1.35) & (w.change_of_shape < 3.2)
     return w.is_clear & (is_steady | is_smooth)
 
 
-def _is_faint_heartbeat(w: Windows) -> np.ndarray:
+def _is_faint_heartbeat(w: Windows) -> Any:
     """EEG with ECG on top has spikes too, but some of its bands wax and wane between them."""
-    is_steady = (np.median(w.change_of_power, axis=1) < 0.8) & (w.change_of_power[:, 0] < 2.5)
+    is_steady = (w.xp.median(w.change_of_power, axis=1) < 0.8) & (w.change_of_power[:, 0] < 2.5)
     return is_steady & (w.most_reshaping < 1.15) & (w.change_of_shape < 1.3)
 
 
-def _distance(cells: Cells, epoch: int, stretch: slice) -> float:
-    """Of an epoch's spectrum from the mean of a stretch, which is about 1 by chance."""
-    clear = ~cells.spoilt[epoch] & ~cells.spoilt[stretch].any(axis=0)
-    whole = np.mean(np.square(cells.power[epoch] - cells.power[stretch].mean(axis=0)))
-    if clear.sum() < FEWEST_CLEAR:
-        return float(whole / LEVEL_VARIANCE)
-    beneath = np.mean(np.square(cells.level[epoch] - cells.level[stretch].mean(axis=0))[clear])
-    return float(min(whole, beneath) / LEVEL_VARIANCE)
+def _bounds(lost: Bool[Any, " epochs"]) -> tuple[Any, Any]:
+    """The start and the stop of the stretch that each lost epoch lies in. For any other, that epoch alone."""
+    xp = lost.__array_namespace__()
+    epochs, kept_so_far = xp.arange(len(lost)), xp.cumsum(~lost)
+    # A stretch shares its count of kept epochs with the one kept epoch before it.
+    start = xp.searchsorted(kept_so_far, kept_so_far, side="left") + (kept_so_far > 0)
+    stop = xp.searchsorted(kept_so_far, kept_so_far, side="right")
+    return xp.where(lost, start, epochs), xp.where(lost, stop, epochs + 1)
 
 
-def _grown(cells: Cells, lost: Bool[np.ndarray, " epochs"]) -> Bool[np.ndarray, " epochs"]:
+def _distances(cells: Cells, epochs: Int[Any, "n each"], start: Any, stop: Any) -> Float[Any, "n each"]:
+    """Of some epochs' spectra from the mean of a stretch, for `n` stretches. It is about 1 by chance."""
+    xp = cells.level.__array_namespace__()
+    epochs = xp.clip(epochs, 0, len(cells.level) - 1)
+
+    def over_stretch(values: Any) -> Any:
+        sums = xp.cumsum(xp.pad(values.astype(float), ((1, 0), (0, 0))), axis=0)
+        return ((sums[stop] - sums[start]) / (stop - start)[:, None])[:, None]
+
+    power, level = (values - values[:1] for values in (cells.power, cells.level))
+    clear = ~cells.spoilt[epochs] & (over_stretch(cells.spoilt) == 0)
+    n_clear = clear.sum(axis=2)
+    whole = ((power[epochs] - over_stretch(power)) ** 2).mean(axis=2)
+    beneath = ((level[epochs] - over_stretch(level)) ** 2 * clear).sum(axis=2) / xp.maximum(n_clear, 1)
+    return xp.where(n_clear < FEWEST_CLEAR, whole, xp.minimum(whole, beneath)) / LEVEL_VARIANCE
+
+
+def _grown(cells: Cells, lost: Bool[Any, " epochs"], count: Any) -> Bool[Any, " epochs"]:
     """Each stretch, with the nearest neighbours that have its spectrum."""
-    lost = lost.copy()
-    for start, stop in runs(lost):
-        before, after = range(start - 1, -1, -1), range(stop, len(lost))
-        first, last = slice(start, min(start + _SHORT, stop)), slice(max(start, stop - _SHORT), stop)
-        for outwards, own in ((before, first), (after, last)):
-            for epoch in outwards[: min(_SHORT, stop - start)]:
-                if _distance(cells, epoch, own) > 3:
-                    break
-                lost[epoch] = True
-    return lost
+    xp = lost.__array_namespace__()
+    if xp is np and not lost.any():
+        return lost
+    (start, stop), epochs, steps = (
+        _bounds(lost),
+        xp.arange(len(lost))[:, None],
+        xp.arange(1, _SHORT + 1)[None],
+    )
+    size, grown = xp.minimum(stop - start, _SHORT), lost
+    for way, edge, first in ((-1, start, start), (1, stop - 1, stop - size)):
+        near = epochs + way * steps
+        may_join = (
+            (lost & (epochs[:, 0] == edge))[:, None] & (steps <= size[:, None]) & (near >= 0) & (near < count)
+        )
+        joins = xp.cumsum(~(may_join & (_distances(cells, near, first, first + size) <= 3)), axis=1) == 0
+        # Each epoch looks back at the edges that could have reached it.
+        grown = grown | xp.pad(joins, ((_SHORT, _SHORT), (0, 0)))[
+            _SHORT + epochs - way * steps, steps - 1
+        ].any(axis=1)
+    return grown
 
 
-def _if_abrupt(cells: Cells, lost: Bool[np.ndarray, " epochs"]) -> Bool[np.ndarray, " epochs"]:
+def _if_abrupt(cells: Cells, lost: Bool[Any, " epochs"], count: Any) -> Bool[Any, " epochs"]:
     """The stretches that begin and end with a jump. Quiet EEG may pass for noise, but comes and goes by degrees."""
-    lost = lost.copy()
-    for start, stop in runs(lost):
-        beside = [*range(max(start - _BRIEF, 0), start), *range(stop, min(stop + _BRIEF, len(lost)))]
-        lost[start:stop] = all(_distance(cells, epoch, slice(start, stop)) > 4 for epoch in beside)
-    return lost
+    xp = lost.__array_namespace__()
+    if xp is np and not lost.any():
+        return lost
+    (start, stop), steps = _bounds(lost), xp.arange(_BRIEF)[None]
+    beside = xp.concatenate([start[:, None] - 1 - steps, stop[:, None] + steps], axis=1)
+    return lost & ((beside < 0) | (beside >= count) | (_distances(cells, beside, start, stop) > 4)).all(
+        axis=1
+    )

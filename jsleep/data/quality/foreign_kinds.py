@@ -1,10 +1,12 @@
 """What fills a stretch that is known to hold no brain signal."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
 from jsleep.data.night import EPOCH_SECONDS
-from jsleep.data.quality.band_cells import BLOCKS, LOWEST_HZ, spectra
+from jsleep.data.quality.band_cells import BLOCKS, HOST_FFT, LOWEST_HZ, spectra
 from jsleep.data.quality.faults import DRIFT, HUM, NOISE, PULSES, WAVE
 
 _MAINS_HZ = np.array([50, 60, 100, 120, 150, 180])
@@ -33,21 +35,18 @@ def kind_of(epochs: Float[np.ndarray, "epochs samples"], source_rate: float) -> 
     return DRIFT if power[hz < LOWEST_HZ].sum() > 0.99 * power.sum() else NOISE
 
 
-def spikiness(epochs: Float[np.ndarray, "epochs samples"]) -> Float[np.ndarray, " epochs"]:
+def spikiness(epochs: Float[Any, "epochs samples"], fft: Any = HOST_FFT) -> Float[Any, " epochs"]:
     """How far the typical 2 s, from 2 to 30 Hz, has its power in brief spikes. Noise and EEG have about 1."""
-    spectrum = spectra(epochs)
-    spectrum = spectrum[:, : min(15, spectrum.shape[1] // (2 * EPOCH_SECONDS)) * 2 * EPOCH_SECONDS]
-    spectrum[:, : 2 * EPOCH_SECONDS] = 0
-    size = np.abs(spectrum).reshape(len(epochs), -1, 2 * EPOCH_SECONDS)
-    is_line = (size > 10 * np.sort(size)[..., EPOCH_SECONDS, None]).reshape(spectrum.shape)
+    xp, spectrum, band = epochs.__array_namespace__(), spectra(epochs, fft), 2 * EPOCH_SECONDS
+    width = min(15, spectrum.shape[1] // band) * band
+    spectrum = spectrum[:, :width] * (np.arange(width) >= band)[None]
+    size = xp.abs(spectrum).reshape(len(epochs), -1, band)
+    is_line = (size > 10 * xp.sort(size, stable=False)[..., band // 2, None]).reshape(spectrum.shape)
     # A hum hides the spikes, but a steady pulse is itself made of lines.
-    return np.maximum(_crest(spectrum), _crest(spectrum * ~is_line))
-
-
-def _crest(spectrum: np.ndarray) -> np.ndarray:
-    blocks = np.fft.irfft(spectrum, 60 * EPOCH_SECONDS).reshape(len(spectrum), BLOCKS + 2, -1)[:, 1:-1]
-    typical = np.sort(np.abs(blocks))[..., blocks.shape[2] // 2]
-    return _NORMAL_MEDIAN * np.median(blocks.std(axis=2) / (typical + 1e-30), axis=1)
+    both = xp.stack([spectrum, spectrum * ~is_line])
+    blocks = fft.irfft(both, 60 * EPOCH_SECONDS).reshape(2, len(epochs), BLOCKS + 2, -1)[:, :, 1:-1]
+    typical = xp.sort(xp.abs(blocks), stable=False)[..., blocks.shape[3] // 2]
+    return _NORMAL_MEDIAN * xp.median(blocks.std(axis=3) / (typical + 1e-30), axis=2).max(axis=0)
 
 
 def _folded(hz: np.ndarray, rate: float) -> np.ndarray:
