@@ -37,8 +37,19 @@ for _define, _name, _default, _help in (
         None,
         "Overrules what is guessed of the hypnogram: stage:3,time_unit:ms,epoch_length:20,offset:-3600.",
     ),
-    (flags.DEFINE_string, "lights_off", None, "Where the statistics start: 23:15, or 900s from the start."),
+    (
+        flags.DEFINE_string,
+        "lights_off",
+        None,
+        "Where the statistics start: 23:15, or 900s from the start. By default, where the files mark it.",
+    ),
     (flags.DEFINE_string, "lights_on", None, "Where they end."),
+    (
+        flags.DEFINE_string,
+        "unit",
+        None,
+        "That of the values, where a file states none or a wrong one: mV, 0.25uV.",
+    ),
     (
         flags.DEFINE_list,
         "formats",
@@ -84,6 +95,7 @@ def main(recordings: list[str]) -> int:
         lights_on=FLAGS.lights_on,
         progress=_print_progress,
         explain=FLAGS.explain,
+        unit=FLAGS.unit,
     )
     gc.freeze()  # Nor need it scan what tracing made, as the interpreter exits.
     if len(batch.failures) < len(batch.rows):
@@ -135,7 +147,7 @@ def _print_summary(batch: "Batch") -> None:
         [row["name"], "failed"]
         if row["error"]
         else [
-            row["name"] + " (simulated)" * row["simulated"],
+            row["name"] + (" (simulated)" if row["simulated"] else ""),
             *(decimal(row[key], 1) for key in times),
             percent(row["sleep_efficiency"]),
         ]

@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -21,9 +22,9 @@ from jsleep.data.night import EPOCH_SECONDS, Night
 from jsleep.data.quality.brain_signal import BRAIN_KINDS, foreign_signal
 from jsleep.data.quality.faults import FLAT, MISSING, NONE, holds_no_brain
 from jsleep.data.quality.samples import flat_or_clipped
-from jsleep.data.recordings import units
+from jsleep.data.recordings import prepared, units
 from jsleep.data.recordings.channels import Derivation
-from jsleep.data.recordings.recording import Recording, Stretch, Trace, from_array, open_recording
+from jsleep.data.recordings.recording import Recording, Stretch, Trace, from_array, open_recording, with_unit
 from jsleep.data.recordings.resampling import resample
 from jsleep.errors import InputError
 
@@ -41,25 +42,28 @@ def load_night(
     scorer: int = 1,
     hypnogram_options: str | Mapping[str, Any] | None = None,
     reader: Literal["auto", "edfio", "pyedflib"] = "auto",
+    unit: str | None = None,
 ) -> Night:
     """Reads a recording as 30 s epochs in µV, with its stages aligned by time.
 
     Args:
       recording: the path of a recording, or an MNE `Raw`.
       hypnogram: a file or an object that `read_hypnogram` reads, or its result. Without one, every stage
-        is -1.
+        is -1, unless the recording is a prepared `.npz` night with its stages.
       channels: names or derivations such as `C4-M1`; by default the only EEG channel.
       fs: the rate to resample to, in Hz.
       stage_codes, scorer, hypnogram_options: as for `read_hypnogram`.
       reader: `pyedflib` reads an EDF or BDF file's samples with that package, which refuses a file that breaks the
         standard. The other two values both mean jsleep's own reader, which gives the same samples sooner.
+      unit: that of the file's values, where it states none or a wrong one: `uV`, `mV`, `V`, or a multiple such as
+        `0.25uV`. A channel keeps the file's unit if only that gives it a plausible amplitude.
 
     Returns:
       A `Night` of every whole epoch, unfiltered and untrimmed, with signals `[epochs, channels, 30 * fs]` and
       stages `[epochs]`. An epoch that touches a gap is NaN.
 
     Raises:
-      InputError: a `ValueError` that names the file and the cause. Uncertain input gives a warning.
+      InputError: a `ValueError` that names the file and the cause.
 
     Examples:
       >>> from jsleep import simulator
@@ -71,7 +75,11 @@ def load_night(
     if reader not in ("auto", "edfio", "pyedflib"):
         raise InputError(f"reader must be 'auto' or 'pyedflib', not {reader!r}.")
     reading = {"stage_codes": stage_codes, "scorer": scorer, "hypnogram_options": hypnogram_options}
-    return _night(open_recording(recording, reader=reader), hypnogram, channels, fs, reading)
+    opened = open_recording(recording, reader=reader)
+    if hypnogram is None and prepared.is_prepared(path := Path(opened.source)):
+        stages = prepared.stages(path)
+        hypnogram = None if stages is None else Hypnogram(stages=stages, source=opened.source)
+    return _night(with_unit(opened, unit) if unit else opened, hypnogram, channels, fs, reading, bool(unit))
 
 
 def night_from_array(
@@ -87,13 +95,14 @@ def night_from_array(
     """As `load_night`, for samples that are already in memory.
 
     Args:
-      signals: `[samples]` or `[channels, samples]`, with NaN in any gap.
+      signals: `[samples]` or `[channels, samples]`; or consecutive 30 s epochs, as `[epochs, channels, samples]`,
+        `[epochs, samples, channels]` or, with one name in `channels`, `[epochs, samples]`. A gap is NaN or masked.
       rate: their sampling rate in Hz.
       hypnogram: a file or an object that `read_hypnogram` reads, or a `Hypnogram`. Without one, every stage
         is -1.
-      channels: the name of each row; `EEG` for a single one by default.
+      channels: the name of each; `EEG` for a single one by default.
       fs: the rate to resample to, in Hz.
-      unit: that of `signals`: `uV`, `mV` or `V`.
+      unit: that of `signals`: `uV`, `mV`, `V`, or a multiple such as `0.25uV`.
       start: the clock time of the first sample, needed if the hypnogram gives clock times.
 
     Returns:
@@ -105,11 +114,16 @@ def night_from_array(
       (2, 1, 3000)
     """
     recording = from_array(signals, rate, [channels] if isinstance(channels, str) else channels, unit, start)
-    return _night(recording, hypnogram, recording.names, fs, {})
+    return _night(recording, hypnogram, recording.names, fs, {}, unit_is_given=True)
 
 
 def _night(
-    recording: Recording, hypnogram: Any, channels: Sequence[str] | None, fs: int, reading: Mapping[str, Any]
+    recording: Recording,
+    hypnogram: Any,
+    channels: Sequence[str] | None,
+    fs: int,
+    reading: Mapping[str, Any],
+    unit_is_given: bool,
 ) -> Night:
     source = recording.source
     if not (isinstance(fs, int | float | np.number) and 1 <= fs <= limits.MAX_RATE and fs == int(fs)):
@@ -124,21 +138,26 @@ def _night(
         hypnogram = read_hypnogram(hypnogram, **reading)
     elif reading.get("hypnogram_options"):
         raise InputError(f"{source}: hypnogram_options needs a hypnogram that is still to be read.")
+    if hypnogram is not None and recording.seams:
+        _check_seams(hypnogram, recording)
     scoring = align(hypnogram, recording)
+    recording = dataclasses.replace(recording, trace=functools.cache(recording.trace))
 
     signals = np.empty((len(scoring.stages), len(wanted), EPOCH_SECONDS * int(fs)), np.float32)
     faults = np.zeros(signals.shape[:2], np.int8)
+    doubts = {}
     for i, (name, derivation) in enumerate(zip(wanted, derivations, strict=True)):
         faults[:, i] = _derive(recording, derivation, scoring.offset, signals[:, i], rates[i])
         good = faults[:, i] == NONE
-        good = good if good.any() else holds_no_brain(faults[:, i])
-        if good.any():
-            some = np.flatnonzero(good)[:: 1 + good.sum() // 64]
-            units.check_amplitude(source, name, float(np.median(signals[some, i].std(axis=1, dtype=float))))
-        else:
+        intact = good if good.any() else holds_no_brain(faults[:, i])
+        if not intact.any():
             warnings.warn(
                 f"{source}: channel {name!r} is missing, flat or clipped in every epoch.", stacklevel=3
             )
+        elif doubt := _unit_doubt(recording, derivation, signals[:, i], intact, unit_is_given):
+            warnings.warn(f"{source}: channel {name!r} {doubt}. {units.ADVICE}", stacklevel=3)
+            doubts |= {name: doubt} if good.any() else {}
+    marked = recording.lights()
     return Night(
         signals=signals,
         stages=scoring.stages,
@@ -151,7 +170,36 @@ def _night(
         rk_stages=scoring.rk_stages,
         start=recording.start if isinstance(recording.start, datetime.datetime) else None,
         offset=scoring.offset,
+        lights_off=marked.off,
+        lights_on=marked.on,
+        unit_doubts=doubts,
+        unit_is_given=unit_is_given,
     )
+
+
+def _unit_doubt(
+    recording: Recording, derivation: Derivation, epochs: np.ndarray, intact: np.ndarray, is_given: bool
+) -> str:
+    kind = recording.kinds[derivation.stored[0]]
+    if (
+        is_given and kind not in BRAIN_KINDS
+    ):  # Only a brain's amplitude is known well enough to contradict a user.
+        return ""
+    deviation = np.median(epochs[np.flatnonzero(intact)[:: 1 + intact.sum() // 64]].std(axis=1, dtype=float))
+    stated = [units.unit_doubt(recording.trace(channel).unit) for channel in derivation.stored]
+    return max(stated) or units.amplitude_doubt(kind, float(deviation))
+
+
+def _check_seams(hypnogram: Hypnogram, recording: Recording) -> None:
+    """A hypnogram fits a recording with time missing only if it was made from the same samples."""
+    end = hypnogram.offset + EPOCH_SECONDS * len(hypnogram.stages)
+    ends_with_it = any(abs(end - recording.seconds - cut) < EPOCH_SECONDS for cut in (0, recording.cropped))
+    if not (ends_with_it or hypnogram.source == recording.source or hypnogram.clues.is_moved):
+        raise InputError(
+            f"{recording.source}: it is joined from pieces, nothing says how much time is missing between them, and "
+            f"{hypnogram.source} does not end where it does. Load each piece alone. If no time is missing, add "
+            "hypnogram_options=offset:0."
+        )
 
 
 def check_readable(recording: Recording, name: str) -> None:
@@ -181,7 +229,6 @@ def _derive(
 ) -> Int[np.ndarray, " epochs"]:
     """Fills `out` with a channel or a difference of two, and returns each epoch's fault."""
     first, *second = derivation.stored
-    recording = dataclasses.replace(recording, trace=functools.cache(recording.trace))
 
     def as_recorded(stored: Sequence[int], rows: np.ndarray) -> np.ndarray:
         epochs = np.empty((len(stored), len(rows), 1, EPOCH_SECONDS * math.ceil(rate)), np.float32)

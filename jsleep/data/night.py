@@ -2,7 +2,8 @@
 
 import dataclasses
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float32, Int
@@ -32,6 +33,10 @@ class Night:
       offset: seconds from the start of the recording to the first epoch.
       usable_channels: `[epochs, channels]`, the same as `usable` for each channel alone; None if not known.
       faults: `[epochs, channels]`, why a channel is not usable, as indices into `FAULTS`; None if not known.
+      lights_off, lights_on: as the hypnogram or the recording marks them, in seconds from the start of the
+        recording; None if neither does.
+      unit_doubts: by channel, why its values may not be µV. A system that depends on gain refuses such a channel.
+      unit_is_given: whether the unit is the user's word, and not a file's.
     """
 
     signals: Float32[np.ndarray, "epochs channels samples"]
@@ -45,8 +50,16 @@ class Night:
     offset: float = 0.0
     usable_channels: Bool[np.ndarray, "_ _"] | None = None
     faults: Int[np.ndarray, "_ _"] | None = None
+    lights_off: float | None = None
+    lights_on: float | None = None
+    unit_doubts: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    unit_is_given: bool = True
 
     def __post_init__(self) -> None:
+        if np.ma.isMA(self.signals):
+            object.__setattr__(self, "signals", masked_as_nan(self.signals))
+        if np.ma.isMA(self.stages):
+            object.__setattr__(self, "stages", np.ma.filled(self.stages, UNSCORED))
         # In a copy that its user has cut or masked, these no longer hold.
         good = self.usable_channels
         if good is not None and not (
@@ -71,6 +84,16 @@ class FeatureTable:
     features: Float32[np.ndarray, "epochs features"]
     stages: Int[np.ndarray, " epochs"]
     names: tuple[str, ...]
+
+
+def masked_as_nan(samples: Any) -> Any:
+    """An array with NaN for each masked sample, also from a list of masked rows. `numpy.asarray` drops the mask."""
+    array = np.ma.asarray(samples)
+    return (
+        array.astype(np.result_type(array, np.float32)).filled(np.nan)
+        if np.ma.is_masked(array)
+        else np.asarray(array)
+    )
 
 
 def faults_of(night: Night) -> Int[np.ndarray, "epochs channels"]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jsleep.data.night import UNSCORED, FeatureTable, Night
+from jsleep.data.recordings import units
 from jsleep.errors import InputError
 from jsleep.features.nightly import only
 from jsleep.inference.system import System
@@ -25,6 +26,12 @@ def night_inputs(system: System, night: Night | FeatureTable) -> tuple[np.ndarra
             raise InputError(
                 f"it was sampled at {min(night.source_fs):g} Hz, and this system needs {system.lowest_fs:g} Hz "
                 "or more."
+            )
+        doubtful = [name for name in night.channels if name in night.unit_doubts]
+        if doubtful and system.depends_on_gain:
+            raise InputError(
+                f"channel {doubtful[0]!r} {night.unit_doubts[doubtful[0]]}, and this system depends on the signal's "
+                f"size in µV. {units.ADVICE}"
             )
         inputs = system.inputs(dataclasses.replace(night, rk_stages=None, stages=unscored))
         present, usable = finite_rows(night.signals), night.usable

@@ -184,6 +184,8 @@ class System:
     Attributes:
       fs: the rate that recordings are resampled to.
       lowest_fs: recordings made at a lower rate are refused.
+      depends_on_gain: whether the stages change when a whole night is scaled. If so, a channel whose unit is in
+        doubt is refused. A copy of a system with other `inputs` inherits it, so set it again there.
       classes: the names of the classes that it predicts.
       inputs: a whole night to float32 `[epochs, ...]`. The night comes without its stages. Rows of a gap may
         be NaN. It is called from several threads. `Model.apply` calls it with traced `signals` and `usable`, which
@@ -211,6 +213,7 @@ class System:
 
     fs: int = 100
     lowest_fs: float = 0.0
+    depends_on_gain: bool = True
     classes: tuple[str, ...] = STAGES
     inputs: Callable[[Night | FeatureTable], np.ndarray]
     input_settings: Mapping[str, Any] | None = None

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jsleep.data.hypnograms.overrides import parse_overrides
+from jsleep.data.recordings.units import given_scale
 from jsleep.errors import InputError
 from jsleep.evaluation.metrics import HEADLINE
 from jsleep.files import DiskFull, csv_text
@@ -57,13 +58,14 @@ def score_all(
     lights_on: Moment = None,
     progress: Callable[[dict[str, Any], int, int], None] = lambda row, done, total: None,
     explain: bool = False,
+    unit: str | None = None,
 ) -> Batch:
     """Scores files and folders into `out`, one night in memory at a time. A bad file does not stop the rest.
 
     Args:
       recordings: a path or several. A folder stands for every recording under it.
       out: the folder to write to.
-      model, channels, lights_off, lights_on, explain: as for `score`.
+      model, channels, lights_off, lights_on, explain, unit: as for `score`.
       formats: as for `ScoredNight.save`.
       hypnogram, stage_codes, hypnogram_options: as for `score`, if there is only one recording.
       progress: called after each recording with its row of the summary, the number done, and the total.
@@ -76,6 +78,8 @@ def score_all(
     if explain and "html" not in formats:
         raise InputError("Explanations go on the night's page, so --explain needs html among the formats.")
     parse_overrides(hypnogram_options)
+    if unit:
+        given_scale(unit)
     lights_off, lights_on = parse_moment("lights_off", lights_off), parse_moment("lights_on", lights_on)
     given = [recordings] if isinstance(recordings, str | os.PathLike) else list(recordings)
     paths, empty = find_recordings(given)
@@ -108,6 +112,7 @@ def score_all(
                 lights_off=lights_off,
                 lights_on=lights_on,
                 explain=explain,
+                unit=unit,
             )
             dataclasses.replace(scored, name=name).save(out, formats)
             return {"error": "", **_summary(scored)}

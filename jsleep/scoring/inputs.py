@@ -3,6 +3,7 @@
 import collections
 import itertools
 import os
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,6 +14,13 @@ from jsleep.errors import InputError
 from jsleep.scoring.outputs import bids_stem
 
 _LONGEST_NAME = 200
+# Hypnograms, notes and outputs. A larger file of these kinds may be a night's samples as text.
+_COMPANION = re.compile(
+    r"\.(txt|[ct]sv|jsonl?|xml|rml|xlsx?|e?annot|hyp|vis|sta?|md|html?|pdf|docx?|png|jpe?g|svg|log|ini|db|py|sh|ya?ml)$"
+    r"|^(readme|licen[cs]e|changes|records|sha\d+sums)",
+    re.IGNORECASE,
+)
+_LARGEST_COMPANION = 5 * 10**6
 
 
 def find_recordings(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Path], dict[Path, str]]:
@@ -22,10 +30,14 @@ def find_recordings(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Path]
     for path in map(Path, paths):
         files = [recording_files.main_file(path)]
         if os.path.isdir(path) and not recording_files.needs_mne(path):
-            below = [file for own in recording_files.walk(path, failures.__setitem__) for file in own]
+            below = [file for folder in recording_files.walk(path, failures.__setitem__) for file in folder]
             files = _without_originals(sorted(filter(recording_files.looks_like_one, below)))
-            if warning := recording_files.unopened(path, below, files):
-                warnings.warn(warning, stacklevel=3)
+            if names := [str(file.relative_to(path)) for file in _unopened(below)]:
+                warnings.warn(
+                    f"{path}: not opened: {recording_files.listed(names)}. Unpack any recordings in them, or export "
+                    "them as EDF.",
+                    stacklevel=3,
+                )
             if not files:
                 failures.setdefault(path, f"{path}: there is no recording in this folder.")
         for file in files:
@@ -33,6 +45,21 @@ def find_recordings(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Path]
     if not found:
         raise InputError(" ".join(failures.values()) or "Name at least one recording, or a folder of them.")
     return list(found.values()), failures
+
+
+def _unopened(files: Sequence[Path]) -> list[Path]:
+    """Those that are not taken for recordings, but could hold one."""
+    others = [
+        file for file in files if not (recording_files.ending(file) or recording_files.starts_as_edf(file))
+    ]
+    return [
+        file
+        for file in others
+        if not recording_files.looks_like_one(file)
+        and not (
+            _COMPANION.search(file.name) and os.path.isfile(file) and file.stat().st_size < _LARGEST_COMPANION
+        )
+    ]
 
 
 def _without_originals(files: Sequence[Path]) -> list[Path]:

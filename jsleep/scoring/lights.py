@@ -5,6 +5,7 @@ import datetime
 import math
 import re
 import warnings
+from typing import NamedTuple
 
 from jsleep.data.night import EPOCH_SECONDS, Night
 from jsleep.errors import InputError
@@ -36,25 +37,39 @@ def parse_moment(name: str, moment: Moment) -> float | datetime.time | datetime.
     )
 
 
-def in_bed(source: str, night: Night, lights_off: Moment, lights_on: Moment) -> slice:
-    """The epochs whose middle lies between the two moments. By default, all."""
+class Bed(NamedTuple):
+    """The recorded epochs in bed, and how many more lie before and after the recording."""
+
+    epochs: slice
+    unrecorded: tuple[int, int]
+
+
+def in_bed(source: str, night: Night, lights_off: Moment, lights_on: Moment) -> Bed:
+    """The epochs whose middle lies between the two moments. By default the night's own, or else its ends."""
     count = len(night.stages)
     end = night.offset + EPOCH_SECONDS * count
+    lights_off = night.lights_off if lights_off is None else lights_off
+    lights_on = night.lights_on if lights_on is None else lights_on
     # A clock time that the recording misses is read as the nearer of the one before it and the one after.
     off = _seconds(source, night, "lights_off", lights_off, earliest=min(0, (end - _DAY) / 2))
     on = _seconds(source, night, "lights_on", lights_on, earliest=(off or 0) + 1e-3)
     off, on = 0 if off is None else off, end if on is None else on
-    first, last = (min(max(math.ceil((t - night.offset) / EPOCH_SECONDS - 0.5), 0), count) for t in (off, on))
+    first, last = (math.ceil((t - night.offset) / EPOCH_SECONDS - 0.5) for t in (off, on))
     span = f"the recording lasts {end / 3600:.2f} h" + (f" from {night.start}" if night.start else "")
-    if first >= last:
-        raise InputError(f"{source}: no epoch lies between lights off and lights on: {span}.")
-    if off < -EPOCH_SECONDS or on > end + EPOCH_SECONDS:
+    if max(first, 0) >= min(last, count) or off < -_DAY or on > end + _DAY:
+        raise InputError(
+            f"{source}: no epoch lies between lights off and lights on, or one is on another day. They are at "
+            f"{off:,.0f} s and {on:,.0f} s, and {span}. Give both --lights_off and --lights_on."
+        )
+    # A clock time is often given to the minute, and the recording's last seconds make no epoch.
+    before, after = (beyond if beyond > 2 else 0 for beyond in (-first, last - count))
+    if before or after:
         warnings.warn(
-            f"{source}: lights off or lights on is outside the recording ({span}). The statistics cover only "
-            "the time that was recorded.",
+            f"{source}: lights off or lights on is outside the recording ({span}). The time in bed that was not "
+            "recorded counts as a gap.",
             stacklevel=2,
         )
-    return slice(first, last)
+    return Bed(slice(max(first, 0), min(last, count)), (before, after))
 
 
 def _seconds(source: str, night: Night, name: str, given: Moment, earliest: float) -> float | None:

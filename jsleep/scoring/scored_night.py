@@ -20,6 +20,7 @@ class ScoredNight(StagedNight):
       stages: `[epochs]`, indices into `classes`; -1 where there is no usable signal.
       probabilities: `[epochs, classes]`; NaN where there is no usable signal.
       in_bed: the epochs from lights off to lights on, which `statistics` covers.
+      unrecorded: the epochs in bed before and after the recording, which `statistics` counts as a gap.
       provenance: which model gave the stages, and what it was trained on.
       simulated: whether the recording came from jsleep's simulator.
       warnings: the doubts that arose in reading and staging.

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,28 +11,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jsleep import data, runtime
-from jsleep.data.cohorts.public import subject_of
+from jsleep.data.cohorts.scored_files import check_is_experts
 from jsleep.data.night import faults_of, with_faults
 from jsleep.data.quality.brain_signal import BRAIN_KINDS, foreign_signal
 from jsleep.data.quality.faults import NONE, holds_no_brain, spans, tally
+from jsleep.data.recordings import units
 from jsleep.data.recordings.channels import Kind
 from jsleep.data.recordings.edf_header import is_simulated
+from jsleep.data.recordings.mne_recording import files_of
 from jsleep.data.recordings.montage import Montage
 from jsleep.data.recordings.recording import Recording, open_recording
 from jsleep.data.recordings.recording_files import stem
 from jsleep.errors import InputError
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
 from jsleep.scoring.combining import Vote, combined, votes_of
-from jsleep.scoring.lights import Moment, in_bed
-from jsleep.scoring.provenance import provenance, training_subjects
+from jsleep.scoring.lights import Moment, in_bed, parse_moment
+from jsleep.scoring.provenance import provenance, unseen_model
 from jsleep.scoring.scored_night import ScoredNight
 
 if TYPE_CHECKING:
     from jsleep.model import Model
 
-# How many times larger or smaller than the training data's a signal may be. The starter weights were
-# trained across gains, so for them only a likely mistake of unit is worth a warning.
-_AMPLITUDE_FACTOR, _STARTER_AMPLITUDE_FACTOR = 3, 10
+# How many times larger or smaller than the training data's a signal may be, for a model that depends on gain.
+# People and montages differ by up to the first. Past the second, a mistake of unit is the likelier cause.
+_USUAL_FACTOR, _LARGEST_FACTOR = 3, 5
 
 
 def score(
@@ -47,6 +48,7 @@ def score(
     lights_off: Moment = None,
     lights_on: Moment = None,
     explain: bool = False,
+    unit: str | None = None,
 ) -> ScoredNight:
     """Stages every whole 30 s epoch of a recording.
 
@@ -58,14 +60,15 @@ def score(
         epoch, as are the channels of a `Night`.
       hypnogram, stage_codes, hypnogram_options: an expert's stages to compare with, as for `jsleep.data.load_night`.
       lights_off, lights_on: a clock time ("23:15"), a datetime, or seconds from the start. They bound the
-        sleep statistics, not the staging.
+        sleep statistics, not the staging. By default, those that the hypnogram or the recording marks.
       explain: also explain the least certain epochs, for the page. That takes far longer than staging.
+      unit: that of the file's values, where it states none or a wrong one, as for `jsleep.data.load_night`.
 
     Returns:
       A `ScoredNight`, with stages `[epochs]` and probabilities `[epochs, classes]`.
 
     Raises:
-      InputError: a `ValueError` that names the file and the cause. Uncertain input gives a warning.
+      InputError: a `ValueError` that names the file and the cause.
 
     Examples:
       >>> from jsleep import simulator
@@ -77,13 +80,23 @@ def score(
     model = open_model(model, channels)
     is_file = isinstance(recording, str | os.PathLike)
     source = str(recording) if is_file else "the recording"
+    if isinstance(hypnogram, str | os.PathLike):
+        check_is_experts(Path(hypnogram))
     with _noting_warnings() as doubts:
         if isinstance(recording, data.Night):
-            if channels or hypnogram is not None:
-                raise InputError("A Night has its channels and stages already: choose them when loading it.")
+            if channels or unit or hypnogram is not None:
+                raise InputError(
+                    "A Night has its channels, unit and stages already: choose them when loading it."
+                )
             night, kinds = recording, Montage(recording.channels).kinds
         else:
             opened = open_recording(recording)
+            moments = (parse_moment("A time of the lights", moment) for moment in (lights_off, lights_on))
+            if opened.seams and not all(isinstance(moment, int | float | None) for moment in moments):
+                raise InputError(
+                    f"{source}: it is joined from pieces with no dates, so its clock times are not known. Give the "
+                    "lights in seconds from the start (900s)."
+                )
 
             def load(names: Sequence[str]) -> data.Night:
                 assert model.fs is not None
@@ -94,10 +107,13 @@ def score(
                     model.fs,
                     stage_codes=stage_codes,
                     hypnogram_options=hypnogram_options,
+                    unit=unit,
                 )
 
             night = load(channels) if channels else default_night(opened, model, load)
             kinds = kinds_in(opened, night)
+        if (night.stages >= 0).any():
+            model = unseen_model(model, night, recording)
         bed = in_bed(source, night, lights_off, lights_on)
         try:
             night, votes, stages, probabilities = staged(source, night, kinds, model)
@@ -110,8 +126,10 @@ def score(
             stages=stages,
             probabilities=probabilities,
             votes=votes,
-            in_bed=bed,
+            in_bed=bed.epochs,
+            unrecorded=bed.unrecorded,
             provenance=provenance(model),
+            source=tuple(files_of(Path(recording))) if is_file else (),
             simulated=is_file and is_simulated(Path(recording)),
         )
         for doubt in [*_losses(night, stages), *_unlike_training(night, kinds, model)]:
@@ -119,12 +137,6 @@ def score(
         if hypnogram is not None and scored.agreement is None:
             warnings.warn(
                 f"{source}: no epoch of the hypnogram can be compared with the model's.", stacklevel=2
-            )
-        if scored.agreement and not model.is_starter and _names_a_training_subject(scored.name, model):
-            warnings.warn(
-                f"{source}: by its name, this is one of the model's training subjects, so its agreement with "
-                "the expert is inflated. Use --fold with the fold that tested it.",
-                stacklevel=2,
             )
     # Outputs are passed around, and a folder's name may be a patient's.
     for path in (recording, hypnogram):
@@ -164,6 +176,7 @@ def staged(
 ) -> tuple[data.Night, tuple[Vote, ...], np.ndarray, np.ndarray]:
     """The night with all its faults, the votes if its channels are combined, the stages and the probabilities."""
     night = _judged(night, kinds, _counterparts(night, model))
+    _check_amplitudes(night, model)
     votes = votes_of(source, night, kinds, model) if len(model.channels) == 1 < len(night.channels) else ()
     return night, votes, *(combined(votes) if votes else model.predict(night))
 
@@ -193,30 +206,42 @@ def _losses(night: data.Night, stages: np.ndarray) -> Iterator[str]:
             )
 
 
+def _amplitudes(night: data.Night, model: "Model") -> Iterator[tuple[float, str]]:
+    """For each channel, how many times larger or smaller it is than the training data, and that in words."""
+    if not model.depends_on_gain:
+        return
+    usual = dict(zip(model.channels, model.card["trained_on"].get("amplitude_uv") or (), strict=False))
+    pairs = zip(night.channels, _counterparts(night, model), faults_of(night).T == NONE, strict=False)
+    for i, (used, trained, good) in enumerate(pairs):
+        if good.any() and usual.get(trained) and used not in night.unit_doubts:
+            sample = night.signals[np.flatnonzero(good)[:: 1 + good.sum() // 256], i]
+            found = float(np.median(sample.std(axis=-1)))
+            words = (
+                f"the amplitude of {used!r} is {found:.3g} µV, against {usual[trained]:.3g} µV in the model's "
+                "training data."
+            )
+            yield max(found / usual[trained], usual[trained] / max(found, 1e-30)), words
+
+
+def _check_amplitudes(night: data.Night, model: "Model") -> None:
+    for factor, words in () if night.unit_is_given else _amplitudes(night, model):
+        if factor > _LARGEST_FACTOR:
+            raise InputError(
+                f"{words} The model depends on that. {units.ADVICE} Give it also if the file's is right."
+            )
+
+
 def _unlike_training(night: data.Night, kinds: Sequence[Kind], model: "Model") -> Iterator[str]:
-    trained = _counterparts(night, model)
-    factor = _STARTER_AMPLITUDE_FACTOR if takes_any_channel(model) else _AMPLITUDE_FACTOR
-    amplitudes = dict(zip(model.channels, model.card["trained_on"].get("amplitude_uv") or (), strict=False))
-    for i, (used, good) in enumerate(zip(night.channels, faults_of(night).T == NONE, strict=True)):
-        if takes_any_channel(model) and kinds[i] not in BRAIN_KINDS:
+    for used, kind, trained in zip(night.channels, kinds, _counterparts(night, model), strict=True):
+        if takes_any_channel(model) and kind not in BRAIN_KINDS:
             yield f"the model takes EEG or EOG, and {used!r} does not look like EEG or EOG."
-        elif not takes_any_channel(model) and not data.same_channel(used, trained[i]):
-            yield f"it is staged from {used!r}, but the model was trained on {trained[i]!r}. Expect more errors."
-        sample, usual = np.flatnonzero(good)[:: 1 + good.sum() // 256], amplitudes.get(trained[i])
-        if len(sample) and usual is not None:
-            found = np.median(night.signals[sample, i].std(axis=-1))
-            if not usual / factor <= found <= usual * factor:
-                yield (
-                    f"the amplitude of {used!r} is {found:.3g} µV, against {usual:.3g} µV in the model's "
-                    "training data. Check the unit and the montage."
-                )
-
-
-def _names_a_training_subject(name: str, model: "Model") -> bool:
-    subjects = training_subjects(model)
-    # A subject's number may not run on into a longer one.
-    starts_with_one = any(re.match(re.escape(subject) + r"(?![^\W_])", name) for subject in subjects)
-    return starts_with_one or subject_of(Path(name)) in subjects
+        elif not takes_any_channel(model) and not data.same_channel(used, trained):
+            yield f"it is staged from {used!r}, but the model was trained on {trained!r}. Expect more errors."
+    yield from (
+        f"{words} Expect more errors."
+        for factor, words in _amplitudes(night, model)
+        if factor > _USUAL_FACTOR
+    )
 
 
 @contextlib.contextmanager

@@ -8,8 +8,8 @@ import numpy as np
 
 from jsleep.data.night import EPOCH_SECONDS
 from jsleep.errors import InputError
-from jsleep.files import replacing
 from jsleep.simulator.cohort import START, SimulatedCohort
+from jsleep.written import Written
 
 EQUIPMENT = "jsleep-simulator"
 CHANNELS = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal")
@@ -21,7 +21,7 @@ def write_cohort(
 ) -> list[tuple[Path, Path]]:
     """Writes `NAME-PSG.edf` and the EDF+ `NAME-Hypnogram.edf` for each night, and returns those pairs.
 
-    Both headers give the equipment as `jsleep-simulator`.
+    Both headers give the equipment as `jsleep-simulator`. Only unedited files of the same night are replaced.
 
     Args:
       cohort: the nights to write.
@@ -55,10 +55,14 @@ def write_cohort(
                 starts, np.diff(starts, append=len(night.stages)), night.rk_stages[starts], strict=True
             )
         ]
-        recording, hypnogram = (Path(folder) / f"{entry.name}-{kind}.edf" for kind in ("PSG", "Hypnogram"))
-        with replacing(recording) as scratch:
-            edfio.Edf(signals, recording=header, starttime=START.time()).write(scratch)
-        with replacing(hypnogram) as scratch:
-            edfio.Edf([], recording=header, starttime=START.time(), annotations=runs).write(scratch)
+        files = {
+            f"{entry.name}-PSG.edf": edfio.Edf(signals, recording=header, starttime=START.time()),
+            f"{entry.name}-Hypnogram.edf": edfio.Edf(
+                [], recording=header, starttime=START.time(), annotations=runs
+            ),
+        }
+        contents = {name: edf.to_bytes() for name, edf in files.items()}
+        Written(folder, of=cohort.fingerprint(entry), name=entry.name).write(contents)
+        recording, hypnogram = (Path(folder) / name for name in files)
         written.append((recording, hypnogram))
     return written

@@ -134,6 +134,7 @@ class Cnn1d(Config):
             fs=_FS,
             lowest_fs=checks.LOWEST_FS,
             classes=RK_STAGES if self.n_classes == 6 else _MERGED[self.n_classes][0],
+            depends_on_gain=False,
             inputs=self._inputs,
             input_settings={
                 "scaling": self.scaling,

@@ -154,6 +154,8 @@ class Nightnet(Config):
         return System(
             fs=FS,
             lowest_fs=_LOWEST_FS,
+            # Having learnt to do without the amplitude, it sets aside one that cannot be believed.
+            depends_on_gain=self.amplitude and not self.withhold_amplitude,
             inputs=self._inputs,
             input_settings={
                 "amplitude": self.amplitude,

@@ -151,6 +151,7 @@ class SleepEegNet(Config):
         )
         return System(
             lowest_fs=checks.LOWEST_FS,
+            depends_on_gain=False,
             inputs=_standardised,
             input_settings={},
             paper_split=Split(),  # The paper describes folds of subjects.

@@ -176,6 +176,7 @@ class USleep(jsleep.Config):
         return jsleep.System(
             fs=128,
             lowest_fs=70,
+            depends_on_gain=False,
             inputs=functools.partial(scaled, self.drop_flat_epochs),
             input_settings={"usable": self.drop_flat_epochs},
             split=split,

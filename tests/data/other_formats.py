@@ -16,7 +16,7 @@ def write_gzip(path, signals=SIGNALS, **options):
 
 
 def write_brainvision(path, signals=SIGNALS, markers=(), **fields):
-    """`markers` are (type, text, second, seconds), and `fields` replace the header's."""
+    """`markers` are (type, text, second, seconds) and perhaps a date, and `fields` replace the header's."""
     common = {
         "Codepage": "UTF-8",
         "DataFile": f"{path.stem}.eeg",
@@ -32,7 +32,9 @@ def write_brainvision(path, signals=SIGNALS, markers=(), **fields):
     write(path, "\n".join(lines + [f"Ch{i + 1}={name},,0.01,µV" for i, name in enumerate(signals)]) + "\n")
     lines = ["Brain Vision Data Exchange Marker File, Version 1.0", "[Marker Infos]"]
     lines.append(f"Mk1=New Segment,,1,1,0,{START:%Y%m%d%H%M%S%f}")
-    lines += [f"Mk{i}={a},{b},{100 * t + 1},{100 * n},0" for i, (a, b, t, n) in enumerate(markers, 2)]
+    for i, (kind, text, second, seconds, *date) in enumerate(markers, 2):
+        dated = "".join(f",{moment:%Y%m%d%H%M%S%f}" for moment in date)
+        lines.append(f"Mk{i}={kind},{text},{100 * second + 1},{100 * seconds},0{dated}")
     write(path.with_name(common["MarkerFile"]), "\n".join(lines) + "\n")
     samples = np.rint(100 * np.array(list(signals.values()))).astype("<i2")
     order = "F" if common["DataOrientation"] == "MULTIPLEXED" else "C"

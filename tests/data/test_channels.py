@@ -152,8 +152,9 @@ def test_sockets_are_not_electrodes(tmp_path):
         data.choose_channels(tmp_path / "a.edf", [["C4-A1"], ["C3"], ["E1"]])
     signals, stored = load(tmp_path, BIOSEMI, ["C4", "b7-a1"])
     np.testing.assert_allclose(signals, [stored[19], stored[14] - stored[0]], atol=0.02)
-    with pytest.warns(UserWarning, match="difference of the sockets"):
+    with pytest.raises(InputError, match=r"no electrodes 'C4-A1'.*socket C4-socket A1"):
         load(tmp_path, BIOSEMI, ["C4-A1"])
+    np.testing.assert_allclose(load(tmp_path, BIOSEMI, ["socket C4-socket A1"])[0], [stored[19] - stored[0]], atol=0.02)
 
 
 def test_a_net_has_no_eyes_and_a_spare_input_makes_no_sockets(tmp_path):

@@ -102,11 +102,11 @@ def test_what_looks_like_a_recording_is_never_passed_over(tmp_path):
     unread = ["b.edf.bz2", "c.trc", "d.fdt", "e.eeg", "f.edf.gz", "g.gdf", "h-epo.fif"]
     for name in [*unread, "more.zip", "a-ica.fif"]:
         write(tmp_path / name, "BZh" * 200)
-    with pytest.warns(UserWarning, match=r"not opened: more.zip\. "):
-        cohort = data.open_cohort(tmp_path)
+    cohort = data.open_cohort(tmp_path)
+    assert "not opened: more.zip. " in cohort.left_out[0]
     assert [entry.name for entry in cohort.entries] == ["a"]
     assert [os.path.basename(problem.split(": ")[0]) for problem in cohort.problems] == unread
-    assert ["copy of a.edf" in note for note in cohort.left_out] == [True, True]
+    assert ["copy of a.edf" in note for note in cohort.left_out[1:]] == [True, True]
 
 
 def test_gzip_keeps_gaps_and_is_checked_to_its_end(tmp_path):
@@ -221,16 +221,24 @@ def test_a_damaged_file_or_one_past_a_limit(tmp_path, name, make, cause):
     assert_refused_cheaply(data.load_night, path, cause, named=path.stem)
 
 
-def test_a_brainvision_file_that_is_cut_copied_or_malformed_is_a_warning(tmp_path):
+def test_a_brainvision_file_that_is_cut_gives_its_whole_epochs(tmp_path):
     with pytest.warns(UserWarning, match="holds 27,000 samples a channel and part of another"):
         night = data.load_night(_resized(write_brainvision(tmp_path / "a.vhdr"), "a.eeg", 108_002))
     np.testing.assert_allclose(night.signals, TRUTH[:9, :1], atol=0.01)
-    with pytest.warns(UserWarning, match="its DataFile is b.eeg, so a.eeg is not read"):
-        data.load_night(write_brainvision(tmp_path / "a.vhdr", DataFile="b.eeg"))
-    markers = write_brainvision(tmp_path / "c.vhdr").with_suffix(".vmrk")
-    markers.write_bytes(markers.read_bytes().replace(b"\n", b"\r"))
-    with pytest.warns(UserWarning, match="markers in c.vmrk are malformed"):
-        data.load_night(markers)
+
+
+@pytest.mark.parametrize(
+    ("name", "field", "part"),
+    [("a.vhdr", "DataFile", "b.eeg"), ("a.vhdr", "MarkerFile", "b.vmrk"), ("a.set", "data", "b.fdt")],
+)
+def test_a_header_that_names_another_recordings_part_is_refused(tmp_path, name, field, part):
+    path = WRITERS[name](tmp_path / name)
+    WRITERS[name](path, **{field: part})
+    np.testing.assert_allclose(data.load_night(path).signals, TRUTH[:, :1], atol=0.01)
+    rival = (tmp_path / part).with_stem("a")
+    rival.write_bytes(rival.read_bytes()[::-1])
+    with pytest.raises(InputError, match=f"names {part} as its part, but {rival.name} lies beside it"):
+        data.load_night(path)
 
 
 @pytest.mark.parametrize(
@@ -240,47 +248,18 @@ def test_a_brainvision_file_that_is_cut_copied_or_malformed_is_a_warning(tmp_pat
         "New Segment, , 1, 1, 0, 20210304235800000000",
         "new segment,,1,1,0,20210304235800000000",
         "New Segment,,1,1,0,2.02103E+19",
+        "New Segment,,1,1,0,20211304235800000000",
+        "New Segment,,1,1,0\rMk2=Comment,Lights off,9,1,0",
     ],
 )
-def test_a_start_time_that_mne_passes_over_is_reported(tmp_path, marker):
+def test_a_start_time_that_mne_passes_over_is_refused(tmp_path, marker):
     markers = write_brainvision(tmp_path / "a.vhdr").with_suffix(".vmrk")
     head = markers.read_text().partition("Mk1=")[0]
     markers.write_text(f"{head}Mk1={marker}\n")
-    with pytest.warns(UserWarning, match="the start time in a.vmrk is malformed"):
-        assert data.load_night(markers).start is None
+    with pytest.raises(InputError, match=r"a.vmrk: the marker .* is malformed"):
+        data.load_night(markers)
     markers.write_text(f"{head}Mk1=New Segment,,1,1,0\n")
     assert data.load_night(markers).start is None
-
-
-def test_a_renamed_eeglab_file_says_whose_samples_it_reads(tmp_path):
-    write_eeglab(tmp_path / "a.set")
-    with pytest.warns(UserWarning, match="its data file is b.fdt, so a.fdt is not read"):
-        data.load_night(write_eeglab(tmp_path / "a.set", data="b.fdt"))
-
-
-def _joined(wiped):
-    raw = mne.concatenate_raws([as_raw().crop(0, 119.99), as_raw().crop(180)], verbose="error")
-    return raw.set_annotations(None) if wiped else raw
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda folder: _joined(wiped=False),
-        lambda folder: _joined(wiped=True),
-        lambda folder: write_brainvision(folder / "a.vhdr", markers=[("New Segment", "", 120, 0)]),
-        lambda folder: write_eeglab(folder / "a.set", events=[("boundary", 120), ("lights", 130)]),
-    ],
-)
-def test_a_joined_recording_warns_at_its_seam(tmp_path, make):
-    with pytest.warns(UserWarning, match="joined from pieces at 120 s, and"):
-        data.load_night(make(tmp_path))
-
-
-def test_a_raw_of_a_file_with_gaps_is_a_warning(tmp_path):
-    path = write_edf(tmp_path / "a.edf", onsets=[*range(120), *range(180, 360)])
-    with pytest.warns(UserWarning, match="has gaps, which a Raw does not keep"):
-        data.load_night(mne.io.read_raw_edf(path, verbose="error"))
 
 
 def test_bad_channels_and_those_of_another_type_are_not_chosen():

@@ -55,6 +55,7 @@ class ToneModel:
 
     def __init__(self, classes=STAGES, channels=("C4-M1",), is_starter=False):
         self.classes, self.channels, self.is_starter = classes, channels, is_starter
+        self.depends_on_gain = not is_starter
         trained_on = {"name": "tones", "simulated": False, "n_subjects": 2, "n_nights": 2}
         self.card = {
             "system": "tones",

@@ -12,6 +12,7 @@ from jsleep import data, scoring
 from jsleep.errors import InputError
 from jsleep.model import load_model
 from jsleep.scoring.combining import Vote, combined
+from jsleep.simulator import SimulatedCohort
 from tests.data.writers import write_edf
 from tests.report.reading import Page
 from tests.scoring.nights import ToneModel, simulated, tones
@@ -108,8 +109,9 @@ def test_a_label_that_promises_no_eeg_does_not_let_noise_through(tmp_path):
 def test_evaluating_a_cohort_gives_the_stages_of_scoring_each_night(tmp_path, starter, channels):
     montages = {"a": ["C4-M1", "F4-M1", "E1-M2"], "b": ["F4-M1", "E1-M2", "O2-M1"]}
     (tmp_path / "nights").mkdir()
-    for name, names in montages.items():
-        night = simulated(*names)
+    cohort = SimulatedCohort(2, 120)
+    for entry, (name, names) in zip(cohort.entries, montages.items(), strict=True):
+        night = cohort.load(entry, names, 100)
         signals = dict(zip(names, night.signals.swapaxes(0, 1).reshape(len(names), -1), strict=True))
         signals["F4-M1"] = signals["F4-M1"] * (np.arange(night.signals[:, 0].size) >= 60_000)
         write(tmp_path / "nights" / f"{name}.edf", {key: own.clip(-300, 300) for key, own in signals.items()})

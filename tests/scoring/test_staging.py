@@ -28,8 +28,8 @@ def test_a_file_a_raw_and_a_night_give_the_same_stages(recording):
     ("recorded", "options", "doubt"),
     [
         ({"channels": ["Fpz-Cz"]}, {}, "staged from 'Fpz-Cz', but the model was trained on 'C4-M1'"),
-        ({"gain": 5}, {}, "amplitude .* against 20 µV"),
-        ({"gain": 0.2}, {}, "amplitude .* against 20 µV"),
+        ({"gain": 3.5}, {}, "amplitude .* against 20 µV"),
+        ({"gain": 0.25}, {}, "amplitude .* against 20 µV"),
         (
             {"channels": ["ECG"]},
             {"model": ToneModel(is_starter=True), "channels": ["ECG"]},
@@ -44,6 +44,7 @@ def test_a_doubt_is_warned_of_and_kept_without_the_folders_name(tmp_path, record
             write_night(tmp_path / "night.edf", **recorded), **{"model": ToneModel(), **options}
         )
     (kept,) = scored.warnings
+    assert scored.labels == LABELS
     assert kept.startswith("night.edf: ")
 
 
@@ -89,11 +90,11 @@ def test_the_expert_is_compared_in_the_classes_that_both_have(tmp_path, classes,
     assert len(scored.save(tmp_path / "out", ["html", "edf", "bids"])) == 6
 
 
-def test_agreement_on_a_training_subject_is_called_inflated(tmp_path):
+def test_agreement_on_a_training_subject_is_refused(tmp_path):
     expert = data.Hypnogram(stages=np.array(NIGHT))
     assert not scoring.score(write_night(tmp_path / "p10.edf"), ToneModel(), hypnogram=expert).warnings
     for name in ("p1-PSG.edf", "SC4002E0-PSG.edf"):
-        with pytest.warns(UserWarning, match="inflated"):
+        with pytest.raises(InputError, match="inflated"):
             scoring.score(write_night(tmp_path / name), ToneModel(), hypnogram=expert)
 
 

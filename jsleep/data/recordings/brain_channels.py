@@ -11,6 +11,7 @@ from jsleep.data.recordings.montage import Montage
 _ALL_EEG, _FEW_EEG, _MOST_EOG = 8, 6, 4
 _STANDARD = ("C4-M1", "C3-M2", "F4-M1", "F3-M2", "Fpz-Cz", "O2-M1", "O1-M2", "Pz-Oz", "E1-M2", "E2-M1")
 _PLACES = ("c4", "c3", "f4", "f3", "o2", "o1", "cz", "fz", "fpz", "p4", "p3", "pz", "oz")
+_A_WORD = re.compile(r"eeg[\W_]*(?!sec|fp|fc|cp)[^\W\d_]{3}", re.IGNORECASE)
 _SMALLEST_NET = 16
 # On EGI's HydroCel nets, by their size: the sensors at C4-M1, C3-M2, F4-M1, F3-M2, O2-M1 and O1-M2.
 _EGI = {
@@ -32,6 +33,9 @@ def brain_channels(montage: Montage) -> Choice:
     """Names that `montage.resolve` takes. None is marked as bad, and no two are the same signal."""
     eeg, eog = (_derivations(montage, kind) for kind in ("EEG", "EOG"))
     guesses: list[str] = []
+    if any(map(channels.names_electrodes, eeg)):
+        # Beside electrodes, a word after `EEG` names a sensor that was plugged into the same box.
+        eeg = [name for name in eeg if channels.names_electrodes(name) or not _A_WORD.match(name)]
     if len(montage.sockets) >= _SMALLEST_NET and not eeg:
         eeg, guesses = _from_net(montage)
     used = eeg if len(eeg) <= _ALL_EEG else eeg[:_FEW_EEG]
@@ -102,4 +106,5 @@ def _spread(sockets: Sequence[str]) -> list[str]:
     """Differences of sockets half the list apart, as the amplifier's own reference may be a poor one."""
     half = len(sockets) // 2
     firsts = dict.fromkeys((2 * i + 1) * half // (2 * _FEW_EEG) for i in range(_FEW_EEG) if half)
-    return [f"{sockets[first]}-{sockets[first + half]}" for first in firsts]
+    names = [f"{sockets[first]}-{sockets[first + half]}" for first in firsts]
+    return [name for name in names if not channels.names_electrodes(name)]

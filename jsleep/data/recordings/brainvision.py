@@ -1,21 +1,22 @@
-"""What must be checked in a BrainVision recording before MNE opens it."""
+"""A BrainVision recording: what must be checked before MNE opens it, and the dates that MNE drops."""
 
+import datetime
+import itertools
 import math
 import os
 import re
 import warnings
 from pathlib import Path
 
-from jsleep.data import limits
-from jsleep.data.recordings.edf_header import check_is_file
+from jsleep.data import clock, limits
+from jsleep.data.recordings.edf_header import check_is_file, check_no_rival
 from jsleep.errors import InputError
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 # MNE takes no notice of these fields, and would give wrong samples.
 _UNREAD = {"usebigendianorder": "YES", "datatype": "FREQUENCYDOMAIN", "averaged": "YES"}
-# A marker's sixth field, whatever divides them, and the one form in which MNE takes it for the start time.
-_DATE = re.compile(rb"(?:[,;\t|][^,;\t|]*){4}[,;\t|].*[1-9]")
-_DATED_SEGMENT = re.compile(rb"Mk\d+=New Segment,.*,\d+,\d+,-?\d+,\d{20}")
+# A New Segment marker's position and date. MNE reads it only if it is written exactly so.
+_SEGMENT = re.compile(rb"Mk\d+=New Segment,[^,]*,(\d+),\d*,-?\d+(?:,(\d{20}|0*))?")
 
 
 def _fields(path: Path) -> dict[str, str]:
@@ -56,18 +57,16 @@ def check(path: Path) -> None:
     for key, value in _UNREAD.items():
         if fields.get(key, "").upper().startswith(value):
             raise InputError(f"{path}: BrainVision data with {key}={value} is not read. Export it as EDF.")
-    for markers in {path.parent / fields.get("markerfile", ""), path.with_suffix(".vmrk")}:
-        if os.path.isfile(markers):
-            _check_markers(path, markers)
+    markers = _markers(path, fields)
+    _segments(markers)
     data = path.parent / fields["datafile"]
     if not os.path.isfile(data):
         raise InputError(
             f"{path}: its data file {fields['datafile']!r} is missing. If the files were renamed, correct "
             "DataFile and MarkerFile in this header."
         )
-    namesake = path.with_suffix(data.suffix)
-    if os.path.isfile(namesake) and not os.path.samefile(namesake, data):
-        warnings.warn(f"{path}: its DataFile is {data.name}, so {namesake.name} is not read.", stacklevel=2)
+    for named in filter(None, (data, markers)):
+        check_no_rival(path, named)
     if fields.get("dataformat") != "BINARY":
         limits.check_text(data, limits.MAX_CELLS)
     elif width := _SAMPLE_BYTES.get(fields.get("binaryformat", "")):
@@ -77,33 +76,62 @@ def check(path: Path) -> None:
         _check_length(path, data, fields, held, spare)
 
 
-def _check_markers(path: Path, markers: Path) -> None:
-    """MNE passes over a marker that is not written exactly as the format has it."""
+def _markers(path: Path, fields: dict[str, str]) -> Path | None:
+    named = (path.parent / fields.get("markerfile", ""), path.with_suffix(".vmrk"))
+    return next(filter(os.path.isfile, named), None)
+
+
+def _segments(markers: Path | None) -> list[tuple[int, datetime.datetime | None]]:
+    """The first sample and the date of each segment. Refuses a marker that MNE would pass over."""
+    if markers is None:
+        return []
     limits.check_text(markers)
-    content = markers.read_bytes()
-    loose, exact = (
-        sum(1 for _ in re.finditer(pattern, content))
-        for pattern in (rb"(?i)[\r\n][ \t]*Mk\d+[ \t]*=", rb'\nMk\d+=(?!")')
-    )
-    if loose > exact:
-        warnings.warn(
-            f"{path}: {loose - exact:,} markers in {markers.name} are malformed, and are not read.",
-            stacklevel=3,
-        )
-    first = re.search(rb"(?im)^[ \t]*Mk\d+[ \t]*=([ \t]*New ?Segment.*)", content)
-    if first and _DATE.search(first[1]) and not _DATED_SEGMENT.fullmatch(first[0].strip()):
-        warnings.warn(
-            f"{path}: the start time in {markers.name} is malformed, and is not read. It needs the form "
-            "Mk1=New Segment,,1,1,0,YYYYMMDDhhmmssuuuuuu.",
-            stacklevel=3,
-        )
+    content, segments = markers.read_bytes(), []
+    for line in re.finditer(rb'(?i)(?<=[\r\n])[ \t"]*Mk\d+[ \t]*=([ \t"]*New ?Segment)?[^\r\n]*', content):
+        text, segment = line[0].rstrip(), _SEGMENT.fullmatch(line[0].rstrip())
+        try:
+            if not re.match(rb'\nMk\d+=(?!")', content[line.start() - 1 : line.end()]) or (
+                line[1] and not segment
+            ):
+                raise ValueError
+            if segment:
+                digits = (segment[2] or b"").decode()
+                date = datetime.datetime.strptime(digits, "%Y%m%d%H%M%S%f") if digits.strip("0") else None
+                segments.append((int(segment[1]) - 1, date))
+        except ValueError:
+            raise InputError(
+                f"{markers}: the marker {text[:80].decode('latin-1')!r} is malformed. Each needs a line of its own "
+                "in the form Mk1=New Segment,,1,1,0,YYYYMMDDhhmmssuuuuuu or Mk2=Comment,Lights off,9001,1,0."
+            ) from None
+    return segments
+
+
+def joins(path: Path) -> dict[float, float | None]:
+    """By the stored second at which a segment starts, the pause before it; None where it is not dated."""
+    fields = _fields(path)
+    step = _number(fields.get("samplinginterval", "")) / 1e6
+    return {
+        round(first * step, 3): pause(since, (first - before) * step, date)
+        for (before, since), (first, date) in itertools.pairwise(_segments(_markers(path, fields)))
+    }
+
+
+def pause(start: clock.Start, seconds: float, following: clock.Start) -> float | None:
+    """The time from the end of one piece to the start of the next; None if their dates do not tell."""
+    if not (isinstance(start, datetime.datetime) and isinstance(following, datetime.datetime)):
+        return None
+    missing = (following - start).total_seconds() - seconds
+    # Headers give whole seconds, and an amplifier's clock drifts from the computer's.
+    return 0.0 if abs(missing) <= 1 + seconds / 10_000 else missing if missing > 0 else None
 
 
 def _check_length(path: Path, data: Path, fields: dict[str, str], held: int, spare: int) -> None:
     promised = _number(fields.get("datapoints", ""))
     if not spare and (promised == held or not promised > 0):
         return
-    fault = f"{path}: {data.name} holds {held:,} samples a channel" + " and part of another" * bool(spare)
+    fault = f"{path}: {data.name} holds {held:,} samples a channel" + (
+        " and part of another" if spare else ""
+    )
     fault += f", where the header promises {promised:,.0f}." if promised > 0 else "."
     # With one channel after another, a wrong length would start each channel inside its neighbour.
     if fields.get("dataorientation") == "VECTORIZED" or promised > 2 * held:

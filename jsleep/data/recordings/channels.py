@@ -17,11 +17,19 @@ _ELECTRODE = rf"{_SCALP}|[am][12]|{_LEFT_EYE}|{_RIGHT_EYE}"
 # References that the amplifier shares among all electrodes: a channel against one counts as the bare electrode.
 _COMMON = ("ref", "ler", "cle", "le", "avg", "av", "ar")
 _MONTAGE = re.compile(
-    rf"(?:eeg|pol)?({_ELECTRODE})(?:(?:eeg)?({_ELECTRODE}|{'|'.join(_COMMON)}))?(?:eeg|eog)?"
+    rf"(?:psg)?(?:eeg|pol)?({_ELECTRODE})(?:(?:psg|eeg)?({_ELECTRODE}|{'|'.join(_COMMON)}))?(?:eeg|eog)?"
 )
 # An input by its number: BioSemi's A1 to H32, or E1 to E257 on EGI's nets.
 _SOCKET = r"[a-h](?:[1-9]|[12]\d|3[0-2])|e[1-9]\d{1,2}"
 _SYNONYMS = {"a1": "m1", "a2": "m2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "01": "o1", "02": "o2"}
+_NEVER_STAGED = re.compile(r"imped|impéd|quality|ecg|ekg|^e[eom]g\w?off$")
+# Some recorders put `EEG` before every label, so these words count for more than that.
+_OTHER_SENSORS = re.compile(
+    r"snor|schnarch|ronfl|mic(?:ro|$)|sound|audio|chest|thor|abd|ribcage"
+    r"|belt|effort|flow|flux|resp|breath|nasal|cann?ula|therm|press|[cb]i?pap|s[ap][o0]2|co2|oxy?[im]|pleth|ppg|puls"
+    r"|heart|(?:^|eeg)(?:hr|pos|dc\d*|acc[xyz]?)$|posit|body|accel|gyro|temp(?!or)|light|photic|trig|mark|event"
+    r"|status|batt|(?:^|eeg)imp"
+)
 # Some ISRUC-Sleep nights name these inputs by their number on the amplifier.
 _ISRUC_INPUTS = {"x1": "24", "x2": "25", "x3": "26"}
 
@@ -89,7 +97,7 @@ def channel_kind(name: str) -> Kind:
       ('EEG', 'EMG', 'other')
     """
     squashed, active = squash(name), _parse(name)[0]
-    if re.search(r"imped|impéd|quality|ecg|ekg|^e[eom]g\w?off$", squashed):
+    if _NEVER_STAGED.search(squashed):
         return "other"
     if re.fullmatch(rf"{_SCALP}|m[12]", active):
         return "EEG"
@@ -98,7 +106,23 @@ def channel_kind(name: str) -> Kind:
     if re.search("emg|chin|ment(al|on)|tibial|^[lr]?leg|^[lr]at$", squashed) or active in _ISRUC_INPUTS:
         return "EMG"
     is_socket = re.fullmatch(rf"(?:{_SOCKET})(?:{_SOCKET}|{_ELECTRODE}|{'|'.join(_COMMON)})?", squashed)
-    return "EEG" if is_socket or "eeg" in squashed else "other"
+    return "EEG" if is_socket or ("eeg" in squashed and not _OTHER_SENSORS.search(squashed)) else "other"
+
+
+def without_device(name: str) -> str:
+    """`C4-M1` for `Amp1 C4-M1` or `C4-M1 (uV)`; the label itself if no scalp electrode is left without one word."""
+    squashed = squash(name)
+    if (
+        channel_kind(name) in ("EOG", "EMG")
+        or _NEVER_STAGED.search(squashed)
+        or _OTHER_SENSORS.search(squashed)
+    ):
+        return name
+    for pattern in (r"\W*[^\W_]+[\W_]+(.+)", r"(.+?)[\W_]+[^\W_]+\W*"):
+        rest = re.fullmatch(pattern, name)
+        if rest and names_electrodes(rest[1]) and re.fullmatch(rf"{_SCALP}|[me][12]", _parse(rest[1])[0]):
+            return rest[1]
+    return name
 
 
 def same_channel(a: str, b: str) -> bool:

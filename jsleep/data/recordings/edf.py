@@ -111,17 +111,19 @@ def record_onsets(header: Header, records: range) -> Iterator[float | None]:
                 yield _seconds(stamp[1]) if stamp else None
 
 
-def read_annotations(header: Header) -> Iterable[Annotation]:
-    """Every EDF+ annotation, with its onset in seconds after the header's start."""
+def read_annotations(header: Header, mentioning: bytes = b"") -> Iterable[Annotation]:
+    """EDF+ annotations, with onsets in seconds after the header's start; with a pattern, only lists that hold it."""
     size = 0
     for signal in _annotation_signals(header):
         for block in _signal_bytes(header, signal, range(header.records)):
-            # A zero after each record, as a full record does not end in one.
-            content = np.pad(block, ((0, 0), (0, 1))).tobytes()
             size += int(np.count_nonzero(block))
             limits.check_size(header.path, size)
-            for entry in re.finditer(rb"[^\0]+", content):
-                yield from _parse_entry(header, entry[0])
+            # Most records hold only their time stamp.
+            has_text = ((block[:, :-1] == 0x14) & (block[:, 1:] != 0x14) & (block[:, 1:] != 0)).any(axis=1)
+            # A zero after each record, as a full record does not end in one.
+            for entry in re.finditer(rb"[^\0]+", np.pad(block[has_text], ((0, 0), (0, 1))).tobytes()):
+                if re.search(mentioning, entry[0]):
+                    yield from _parse_entry(header, entry[0])
 
 
 def _parse_entry(header: Header, entry: bytes) -> Iterator[Annotation]:

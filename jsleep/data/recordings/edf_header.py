@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import datetime
+import filecmp
 import math
 import os
 import re
@@ -194,11 +195,25 @@ def check_is_file(path: Path) -> None:
         raise InputError(f"{path}: it cannot be read ({error.strerror}).") from error
 
 
+def check_no_rival(header: Path, named: Path) -> None:
+    """Refuses a header that was copied or renamed, and still names a part of another recording."""
+    namesake = header.with_suffix(named.suffix)
+    if os.path.isfile(namesake) and not (
+        namesake.samefile(named) or filecmp.cmp(namesake, named, shallow=False)
+    ):
+        raise InputError(
+            f"{header}: it names {named.name} as its part, but {namesake.name} lies beside it and differs. Correct "
+            "the name in it, or move away the file that does not belong to it."
+        )
+
+
 def _what_instead(path: Path) -> str:
     with open(path, "rb") as file:
         head = file.read(256)
     if not head:
         return "the file is empty."
+    if path.suffix.casefold() in (".npz", ".npy"):
+        return "it is a NumPy file, but no prepared night with `x` and `fs`. Give its samples to night_from_array."
     if head.startswith(b"\x1f\x8b"):
         return "it is compressed, and is damaged or holds no EDF or BDF file. Unpack it first."
     if head.startswith((b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!", b"\x28\xb5\x2f\xfd")):

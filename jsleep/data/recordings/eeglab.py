@@ -2,12 +2,12 @@
 
 import math
 import struct
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
 
 from jsleep.data import limits
+from jsleep.data.recordings.edf_header import check_no_rival
 from jsleep.errors import InputError
 
 _COMPRESSED = 15
@@ -80,11 +80,10 @@ def check(path: Path) -> None:
         raise InputError(f"{path}: it is cut into trials. Give the continuous recording.")
     data = fields["data"]
     if isinstance(data, str):
-        files = [own for own in (path.parent / data, path.with_suffix(".fdt")) if own.is_file()]
+        files = [file for file in (path.parent / data, path.with_suffix(".fdt")) if file.is_file()]
         if not files:
             raise InputError(f"{path}: its data file {data!r} is missing.")
-        if not files[0].samefile(files[-1]):
-            warnings.warn(f"{path}: its data file is {data}, so {files[-1].name} is not read.", stacklevel=2)
+        check_no_rival(path, files[0])
         held = files[0].stat().st_size / 4
     else:
         held = getattr(data, "size", 0)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 _LAMP = r"lights?|licht|lumi[eè]res?|luz|luces|luc[ei]"
 _OFF = rf"(?:{_LAMP})(?:off|out|aus|uit|[eé]teintes?|apagadas?|spent[ae])|loff|extinction(?:des)?(?:{_LAMP})"
 _ON = rf"(?:{_LAMP})(?:on|an|ein|aan|allum[eé]es?|encendidas?|acces[ae])|lon"
+# What any of those holds, to spare the parsing of all other annotations.
+MENTION = rb"(?i)li[gc]ht|lu[mzc]|l.?o(?:ff|n)"
 # Scoring software gives a moment the length of an epoch, at most.
 _LONGEST_MOMENT = 60
 
@@ -31,7 +33,7 @@ def from_annotations(annotations: Iterable[tuple[float, float, str]]) -> Lights:
     """
     offs, ons = [], []
     for onset, duration, text in annotations:
-        if "l" not in text.casefold():
+        if not re.search(MENTION, text.encode(errors="ignore")):
             continue
         if _says(_OFF, text):
             offs.append(float(onset))

@@ -1,6 +1,5 @@
 """What an MNE `Raw` says about its channels and its time axis."""
 
-import itertools
 from pathlib import Path
 from typing import Any
 
@@ -30,32 +29,30 @@ def montage(raw: Any, source: str) -> Montage:
     return Montage(tuple(raw.ch_names), tuple(raw.info["bads"]), typed, meanings_in(Path(source).name))
 
 
+def annotations(raw: Any) -> list[tuple[float, float, str]]:
+    """The onset, duration and text of each, in seconds from the first sample."""
+    notes = raw.annotations
+    return list(
+        zip((notes.onset - raw.first_time).tolist(), notes.duration.tolist(), notes.description, strict=True)
+    )
+
+
 def gaps(raw: Any) -> list[tuple[int, int]]:
     """The first and last positions of each stretch that was not recorded."""
-    notes, rate = raw.annotations, raw.info["sfreq"]
     return [
-        (round((onset - raw.first_time) * rate), round((onset + duration - raw.first_time) * rate))
-        for onset, duration, text in zip(notes.onset, notes.duration, notes.description, strict=True)
+        (round(onset * raw.info["sfreq"]), round((onset + duration) * raw.info["sfreq"]))
+        for onset, duration, text in annotations(raw)
         if text.upper() == "BAD_ACQ_SKIP"
     ]
 
 
-def seams(raw: Any) -> list[int]:
-    """The seconds at which pieces were joined, so that time may be missing."""
-    notes, rate = raw.annotations, raw.info["sfreq"]
-    marked = [
-        onset - raw.first_time
-        for onset, duration, text in zip(notes.onset, notes.duration, notes.description, strict=True)
-        if text.casefold().partition("/")[0] in _SEAMS and onset + duration - raw.first_time >= 1
-    ]
-    # `set_annotations` wipes the marks, but a Raw still knows its pieces. Those of a split file are adjacent.
-    pieces = list(zip(getattr(raw, "_first_samps", ()), getattr(raw, "_last_samps", ()), strict=True))
-    position = 0
-    for (first, last), (following, _) in itertools.pairwise(pieces):
-        position += last - first + 1
-        if abs(following - last) > 2:
-            marked.append(position / rate)
-    return sorted({round(seconds) for seconds in marked if seconds < raw.n_times / rate - 1})
+def marked_joins(raw: Any) -> dict[float, float | None]:
+    """By the second at which pieces meet, the seconds cut out there. Only EEGLAB's mark has that length."""
+    return {
+        round(onset, 3): duration if text == "boundary" and duration >= 1 else None
+        for onset, duration, text in annotations(raw)
+        if text.casefold().partition("/")[0] in _SEAMS and 1 <= onset < raw.n_times / raw.info["sfreq"] - 1
+    }
 
 
 def read(

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jsleep.data import limits
-from jsleep.data.recordings import recording_files
+from jsleep.data.recordings import bids, recording_files
 from jsleep.errors import InputError
 
 _IN_THE_EXTRA = ("mne", "pymatreader", "h5py")
@@ -90,7 +90,7 @@ def _check_other(path: Path) -> None:
 def files_of(path: Path) -> list[Path]:
     """Every file on which a recording's content depends."""
     path = recording_files.main_file(path)
-    files = [path, *recording_files.parts(path)]
+    files = [path, *recording_files.parts(path), *bids.with_bad_channels(path)]
     if recording_files.needs_mne(path):
         # Only MNE knows which data file some headers name.
         with warnings.catch_warnings(action="ignore"):

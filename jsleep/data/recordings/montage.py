@@ -16,7 +16,7 @@ _MEANINGS = {
     r"mesa-sleep-\d": {"eeg1": "Fz-Cz", "eeg2": "Cz-Oz", "eeg3": "C4-M1"},
     r"wsc-visit\d-\d": {"e1": "E1-M2", "e2": "E2-M1"},
 }
-_NUMBERED = re.compile(r"\b[A-H]\d{1,3}\b", re.IGNORECASE)
+_NUMBERED = re.compile(r"(?<!socket )\b[A-H]\d{1,3}\b", re.IGNORECASE)
 
 
 def meanings_in(file_name: str) -> tuple[tuple[str, str], ...]:
@@ -50,15 +50,19 @@ class Montage:
         typed = dict(self.typed)
 
         def kind(name: str) -> Kind:
-            if name in self.sockets:
+            if name.startswith("socket "):
                 return "EEG"
             # Among electrodes, a label such as D1 is a spare input.
-            is_spare = channels.socket_number(name)[:1] not in ("", "e") and not channels.names_electrodes(
-                name
+            is_numbered = channels.socket_number(name)[:1] not in ("", "e")
+            return (
+                "other"
+                if is_numbered and not channels.names_electrodes(name)
+                else channels.channel_kind(name)
             )
-            return "other" if is_spare else channels.channel_kind(name)
 
-        return tuple(typed.get(name) or kind(name) for name in self.names)
+        return tuple(
+            typed.get(name) or kind(meant) for name, meant in zip(self.names, self.meant, strict=True)
+        )
 
     @property
     def eeg(self) -> list[str]:
@@ -70,13 +74,14 @@ class Montage:
     @functools.cached_property
     def meant(self) -> list[str]:
         """Each label, or what it is known to stand for."""
+        if self.sockets:
+            return [f"socket {self.sockets[name]}" if name in self.sockets else name for name in self.names]
         meanings = dict(self.meanings)
-        return [
-            f"socket {self.sockets[name]}"
-            if name in self.sockets
-            else meanings.get(channels.squash(name), name)
-            for name in self.names
-        ]
+        meant = [meanings.get(channels.squash(name), name) for name in self.names]
+        # Beside plain electrodes, a word before one marks something else, such as its impedance.
+        if any(channels.names_electrodes(name) and channels.channel_kind(name) == "EEG" for name in meant):
+            return meant
+        return [name if channels.names_electrodes(name) else channels.without_device(name) for name in meant]
 
     def ways(self, wanted: str) -> list[Derivation]:
         if not self.sockets:
@@ -118,12 +123,18 @@ class Montage:
                 f"{source}: channel {bad[0]!r} is marked as bad, but is used as asked.", stacklevel=2
             )
         if len(labels) > 1 and self._mistakes_sockets(wanted, ways[0]):
-            warnings.warn(
-                f"{source}: its labels number the amplifier's sockets, so {wanted!r} is the difference of the "
-                "sockets of those names, and not of those electrodes. Look up their places on the cap.",
-                stacklevel=2,
+            raise InputError(
+                f"{source}: its labels number the amplifier's sockets, so it has no electrodes {wanted!r}. Look up "
+                f"their places on the cap. For the sockets of those names, give --channels='socket {labels[0]}-socket "
+                f"{labels[1]}'."
             )
         return ways[0]
+
+    def refuse_bad(self, source: str, wanted: Sequence[str]) -> None:
+        """For channels that were chosen for a whole cohort, and not for this recording."""
+        labels = [label for name in wanted for way in self.ways(name) for label in self._labels(way)]
+        if bad := [label for label in labels if label in self.bad]:
+            raise InputError(f"{source}: channel {bad[0]!r} is marked as bad. Name another with --channels.")
 
     def choose(self, source: str, preferred: Sequence[Sequence[str]]) -> tuple[str, ...]:
         """The first set in `preferred` that is on offer, or else the only EEG channel."""
@@ -142,6 +153,10 @@ class Montage:
     def _listing(self) -> str:
         meanings = dict(self.meanings)
         notes = ["bad" if name in self.bad else meanings.get(channels.squash(name)) for name in self.names]
-        shown = [repr(name) + f" ({note})" * bool(note) for name, note in zip(self.names, notes, strict=True)]
-        sockets = " These labels number the amplifier's sockets, and name no electrodes." * bool(self.sockets)
+        shown = [
+            f"{name!r} ({note})" if note else repr(name) for name, note in zip(self.names, notes, strict=True)
+        ]
+        sockets = (
+            " These labels number the amplifier's sockets, and name no electrodes." if self.sockets else ""
+        )
         return f"Its channels are: {', '.join(shown) or 'none'}.{sockets}"

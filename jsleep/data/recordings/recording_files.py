@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from jsleep.data.recordings import brainvision, eeglab, fif
+from jsleep.data.recordings import brainvision, eeglab, fif, prepared
 from jsleep.data.recordings.edf_header import is_edf, read_header
 from jsleep.errors import InputError
 
@@ -65,10 +65,10 @@ def needs_mne(path: Path) -> bool:
         return os.path.isdir(path)
     if ending(path) == ".data" and not _beside(path, [".head"]):
         return False
-    return os.path.isfile(path) and not _starts_as_edf(path)
+    return os.path.isfile(path) and not starts_as_edf(path)
 
 
-def _starts_as_edf(path: Path) -> bool:
+def starts_as_edf(path: Path) -> bool:
     try:
         return os.path.isfile(path) and is_edf(path)
     except OSError:
@@ -83,7 +83,7 @@ def _beside(path: Path, endings: Sequence[str]) -> list[Path]:
 def main_file(path: Path) -> Path:
     """The header that opens a recording, given any of its files."""
     headers = [own for own, rest in _MNE_FORMATS.items() if path.suffix.casefold() in rest]
-    if not (headers and ending(path)) or _starts_as_edf(path):
+    if not (headers and ending(path)) or starts_as_edf(path):
         return path
     return next(iter(_beside(path, headers)), path)
 
@@ -103,8 +103,8 @@ def parts(path: Path) -> list[Path]:
 
 def holds_signals(path: Path) -> bool:
     """Whether it is a recording that can be opened, or one that is damaged, so that opening it reports that."""
-    if not _starts_as_edf(path):
-        return needs_mne(path) and main_file(path) == path
+    if not starts_as_edf(path):
+        return (needs_mne(path) and main_file(path) == path) or prepared.is_prepared(path)
     try:
         return bool(read_header(path).signal_positions)
     except InputError:
@@ -117,7 +117,7 @@ def looks_like_one(path: Path) -> bool:
         return True
     if ending(path) in ("", ".data", *_FOLDERS) or re.search(_NO_SIGNAL_FIF, path.name, re.IGNORECASE):
         return False
-    return not _starts_as_edf(path)
+    return not starts_as_edf(path)
 
 
 def is_unread(path: Path) -> bool:
@@ -169,6 +169,10 @@ def natural_order(name: str) -> tuple[str, str]:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name), name
 
 
+def listed(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
 def unopened(root: Path, files: Sequence[Path], recordings: Sequence[Path]) -> str:
     """A warning about the archives and arrays among `files`, which could hold anything; empty if none."""
     known = {stem(path).casefold() for path in recordings}
@@ -179,6 +183,5 @@ def unopened(root: Path, files: Sequence[Path], recordings: Sequence[Path]) -> s
         and not ending(path)
         and path.stem.casefold() not in known
     ]
-    listed = ", ".join(names[:5]) + f" and {len(names) - 5:,} more" * (len(names) > 5)
     advice = "Unpack any recordings in them, or export them as EDF."
-    return f"{root}: not opened: {listed}. {advice}" if names else ""
+    return f"{root}: not opened: {listed(names)}. {advice}" if names else ""

@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-import warnings
 
-from jsleep.data.recordings.channels import channel_kind
+from jsleep.data.recordings.channels import Kind
+from jsleep.errors import InputError
 
 # The micro sign as Latin-1 shows it when it was written in another code page, or lost on the way.
 _MICRO = "u|μ|mu|mc|mi[ck]ro|âμ|î1⁄4|æ|ê|¦ì|£g|\\?{1,2}|\ufffd|мк|ìê"
@@ -12,6 +12,10 @@ _VOLT = "(?:v|volts?|в|â)"
 _SCALES = {f"(?:{_MICRO})": 1.0, "(?:m|mill?i|м)": 1e3, "": 1e6, "(?:n|nano)": 1e-3}
 # The median standard deviation of an epoch, in µV. Each range is under a millionfold, the usual error.
 _PLAUSIBLE = {"EEG": (0.5, 1_000), "EOG": (0.5, 2_000), "EMG": (0.05, 2_000), "other": (0.05, 5_000)}
+ADVICE = (
+    "Give the unit of its values, such as uV, mV or 0.25uV: --unit=mV in scoring, --set=unit=mV in training and "
+    'evaluating, or unit="mV" in Python.'
+)
 
 
 def microvolts_in(unit: str) -> float | None:
@@ -24,19 +28,28 @@ def microvolts_in(unit: str) -> float | None:
     return None
 
 
-def scale_or_warn(source: str, channel: str, unit: str) -> float:
-    scale = microvolts_in(unit)
-    if scale is None:
-        cause = f"has the unit {unit!r}, which is not a known voltage" if unit else "has no unit"
-        warnings.warn(f"{source}: channel {channel!r} {cause}; its values are taken as µV.", stacklevel=2)
-    return scale or 1.0
+def given_scale(unit: str) -> float:
+    """The µV in one stored value, from the user's word: a voltage, perhaps after a factor."""
+    parts = re.fullmatch(r"\s*(\d*\.?\d+(?:e-?\d+)?)?(.*)", str(unit), re.DOTALL)
+    scale = parts and float(parts[1] or 1) * (microvolts_in(parts[2]) or 0)
+    if not (scale and 1e-12 < scale < 1e12):
+        raise InputError(f"{unit!r} is not a unit of voltage. Use uV, mV, V, or a multiple such as 0.25uV.")
+    return scale
 
 
-def check_amplitude(source: str, channel: str, deviation: float) -> None:
-    low, high = _PLAUSIBLE[channel_kind(channel)]
-    if not low <= deviation <= high:
-        warnings.warn(
-            f"{source}: channel {channel!r} has an implausible amplitude: its standard deviation is about "
-            f"{deviation:.3g} µV, where {low:g} to {high:,} µV is expected. Check its unit.",
-            stacklevel=2,
-        )
+def amplitude_doubt(kind: Kind, deviation: float) -> str:
+    """Empty if a channel of this kind can have that standard deviation in µV."""
+    low, high = _PLAUSIBLE[kind]
+    if low <= deviation <= high:
+        return ""
+    return (
+        f"has an implausible amplitude: its standard deviation is about {deviation:.3g} µV, where {low:g} to "
+        f"{high:,} µV is expected"
+    )
+
+
+def unit_doubt(unit: str) -> str:
+    """Empty if it is a voltage."""
+    if microvolts_in(unit):
+        return ""
+    return f"has the unit {unit!r}, which is not a known voltage" if unit else "has no unit"
