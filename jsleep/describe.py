@@ -24,7 +24,7 @@ flags.DEFINE_list("channels", [], "Also read these channels, to find unusable ep
 flags.DEFINE_multi_string(
     "set",
     [],
-    "stage_codes, scorer, hypnogram_options, trim_wake or nights, as for training.",
+    "stage_codes, scorer, hypnogram_options, unit, trim_wake or nights, as for training.",
     flag_values=FLAGS,
 )
 flags.DEFINE_string("hypnogram", None, "The hypnogram of the one recording that is named.", flag_values=FLAGS)
@@ -35,6 +35,7 @@ def _options(settings: list[str]) -> dict[str, Any]:
         "stage_codes": str,
         "scorer": lambda text: text if text.isalpha() else int(text),
         "hypnogram_options": str,
+        "unit": str,
         "trim_wake": flags.BooleanParser().parse,
         "nights": lambda text: [night.strip() for night in text.split(",") if night.strip()],
     }
@@ -56,7 +57,7 @@ def _describe_night(files: list[str], options: dict[str, Any]) -> int:
     from jsleep.data.cohorts import survey
     from jsleep.data.hypnograms.labels import NoStagesError
 
-    if unused := sorted({"trim_wake", "nights"} & set(options)):
+    if unused := sorted({"trim_wake", "nights", "unit"} & set(options)):
         raise InputError(f"{unused[0]} applies to a cohort, not to one hypnogram.")
     recording, hypnogram = files[0], files[-1]
     if is_recording(hypnogram) and not is_recording(recording):
@@ -81,8 +82,10 @@ def _describe_night(files: list[str], options: dict[str, Any]) -> int:
 
 
 def main(arguments: list[str]) -> int:
-    arguments = arguments + [FLAGS.hypnogram] * bool(FLAGS.hypnogram)
-    if len(arguments) not in (1, 2) or (len(arguments) == 2 and all(Path(own).is_dir() for own in arguments)):
+    arguments = [*arguments, FLAGS.hypnogram] if FLAGS.hypnogram else arguments
+    if len(arguments) not in (1, 2) or (
+        len(arguments) == 2 and all(Path(name).is_dir() for name in arguments)
+    ):
         raise InputError(
             "name one folder, manifest or data set, as in: python -m jsleep.describe FOLDER. "
             "Or name a hypnogram, with or without its recording."

@@ -23,6 +23,7 @@ _TOLD_APART = EXECUTION_FIELDS | {
         "cohort_settings",
         "hypnogram_options",
         "stage_codes",
+        "unit",
     ),
     *("simulated_subjects", "simulated_epochs", "init_from", "final_model"),
     *("protocol", "variant", "split", "folds", "repeats", "seed", "shortcut"),

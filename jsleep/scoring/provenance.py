@@ -54,7 +54,9 @@ def unseen_model(model: "Model", night: Night, recording: Any = None) -> "Model"
         path = Path(os.path.abspath(recording))
         # Whether its folder names the person is not known, so it is tried both ways.
         files = [Path(path.name), Path(path.parent.name, path.name)]
-        found = [identify([Evidence(short_name(path), file, patient=patient_of(path))])[0][1] for file in files]
+        found = [
+            identify([Evidence(short_name(path), file, patient=patient_of(path))])[0][1] for file in files
+        ]
         clues = Clues(*(frozenset().union(*kind) for kind in zip(*found, strict=True)))
     people = People(model.card)
     return without(model, people, people.known_as(Trace(clues, marks_for(model, night, recording))))
@@ -96,7 +98,3 @@ def caution(model: Mapping[str, Any]) -> str:
     if model["trained_on"]["simulated"]:
         return "This model was trained on simulated data, and its scores say nothing of real sleep."
     return ""
-
-
-def training_subjects(model: "Model") -> set[str]:
-    return {str(subject) for member in model.card["members"] for subject in member["subjects"]}

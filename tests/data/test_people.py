@@ -16,7 +16,7 @@ from jsleep.data.cohorts import copies, pairing, subjects
 from jsleep.data.cohorts.cohort import unidentified
 from jsleep.data.cohorts.listing import Files
 from jsleep.errors import InputError
-from tests.data.writers import FORMATS, STAGES, write, write_edf, write_night
+from tests.data.writers import FORMATS, STAGES, eeg, write, write_edf, write_night
 
 
 def people(names):
@@ -189,6 +189,19 @@ def test_prepared_nights_are_a_cohort(tmp_path):
     night = cohort.load(cohort.entries[0], cohort.choose_channels([["Fpz-Cz"]]), 100)
     assert people_in(tmp_path) == "aab" and night.stages.tolist() == STAGES
     np.testing.assert_allclose(night.signals[:, 0], x[..., 0], atol=1e-4)
+    write(tmp_path / "SC4012E0.npz", "cut short")
+    assert ["SC4012E0.npz" in problem for problem in data.open_cohort(tmp_path).problems] == [True]
+
+
+def test_a_cohort_takes_a_unit_and_refuses_a_night_whose_channel_is_marked_as_bad(tmp_path):
+    write_night(tmp_path, "sub-1_eeg.edf", "sub-1_stages.txt", channels={"C3": eeg() / 1000}, unit="", top=1)
+    plain, told = (data.open_cohort(tmp_path, unit=unit) for unit in ("", "mV"))
+    entry = told.entries[0]
+    np.testing.assert_allclose(told.load(entry, ["C3"], 128).signals.ravel(), eeg(), atol=0.05)
+    assert plain.fingerprint(entry) != told.fingerprint(entry)
+    write(tmp_path / "sub-1_channels.tsv", "name\ttype\tstatus\nC3\tEEG\tbad\n")
+    with pytest.raises(InputError, match="marked as bad"):
+        told.load(entry, ["C3"], 128)
 
 
 def test_no_row_of_a_manifest_is_passed_over_in_silence(tmp_path):

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 from jsleep.data.cohorts import subjects
 from jsleep.data.cohorts.cohort import Entry
-from jsleep.data.hypnograms.hypnogram import Hypnogram
-from jsleep.data.hypnograms.labels import Legend
+from jsleep.data.hypnograms.hypnogram import Hypnogram, checked_stages
+from jsleep.data.hypnograms.labels import Legend, NoStagesError
 from jsleep.data.hypnograms.overrides import Overrides
 from jsleep.data.hypnograms.reading import read_hypnogram
+from jsleep.data.recordings import prepared
 from jsleep.data.recordings.edf_header import read_header
 from jsleep.data.recordings.recording import open_recording
 from jsleep.data.recordings.recording_files import needs_mne
@@ -32,13 +33,18 @@ class Files:
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """What the user has said of every hypnogram."""
+    """What the user has said of every night's files."""
 
     stage_codes: Legend
     overrides: Overrides
+    unit: str = ""
 
-    def read(self, path: Path, scorer: int = 1, own_codes: str = "") -> Hypnogram:
-        codes = self.stage_codes or own_codes
+    def read(self, path: Path, scorer: int = 1, layouts_codes: str = "") -> Hypnogram:
+        if prepared.is_prepared(path):
+            if scorer != 1 or (stages := prepared.stages(path)) is None:
+                raise NoStagesError(f"{path}: it has no array `y` with the stages of scorer {scorer}.")
+            return Hypnogram(stages=checked_stages(path, stages), source=str(path))
+        codes = self.stage_codes or layouts_codes
         return read_hypnogram(path, stage_codes=codes, scorer=scorer, hypnogram_options=self.overrides)
 
 

@@ -11,7 +11,7 @@ from jsleep.data.cohorts import download, folders, manifest, public, scanning, s
 from jsleep.data.cohorts.cohort import Cohort
 from jsleep.data.cohorts.consensus import COMBINED
 from jsleep.data.cohorts.feature_tables import TableCohort, list_tables
-from jsleep.data.cohorts.listing import Files, Listing, Reading
+from jsleep.data.cohorts.listing import Files, Listing, Problem, Reading
 from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.cohorts.scorings import OneScoringError, has_several
 from jsleep.data.hypnograms.labels import parse_stage_codes
@@ -31,6 +31,7 @@ def open_cohort(
     trim_wake: bool = True,
     nights: Sequence[str] = (),
     hypnogram_options: str | Mapping[str, Any] = "",
+    unit: str = "",
 ) -> Cohort:
     """Lists the nights of a data set, without loading them. See docs/data.md.
 
@@ -43,6 +44,7 @@ def open_cohort(
       trim_wake: whether `prepare` cuts the wake of Sleep-EDF's nights to 30 minutes on either side of the sleep.
       nights: the names of the only entries to keep, such as `SC4001`. A public set's name stands for its nights.
       hypnogram_options: as for `read_hypnogram`, for every night.
+      unit: as for `load_night`, for every night.
 
     Returns:
       The cohort. A file that cannot be listed or paired is in its `problems`.
@@ -50,7 +52,7 @@ def open_cohort(
     Raises:
       InputError: if there is no such set or folder, or it holds no night at all.
     """
-    user = Reading(parse_stage_codes(stage_codes), parse_overrides(hypnogram_options))
+    user = Reading(parse_stage_codes(stage_codes), parse_overrides(hypnogram_options), unit)
     asked = [nights] if isinstance(nights, str) else list(nights)
     wanted = [
         night
@@ -115,6 +117,11 @@ def _listing(
             "Give each such folder, as in --data=A,B, or list all the nights in one manifest."
         )
     listing = folders.list_folder(path, files, scorer, user)
+    if any(pair.recording.suffix.casefold() == ".npz" for pair in listing.pairs):
+        listing.problems += [
+            Problem(t.stem, f"{t}: it lacks the others' arrays `x` and `fs`.") for t in files.tables
+        ]
+        return listing, None
     if listing.pairs or not files.tables:
         listing.left_out += [
             f"{table}: a folder of recordings has no use for a table." for table in files.tables

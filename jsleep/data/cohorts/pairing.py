@@ -22,7 +22,7 @@ from jsleep.data.cohorts.file_names import (
 from jsleep.data.cohorts.listing import Files, Reading
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.reading import NOT_A_HYPNOGRAM
-from jsleep.data.recordings import recording_files
+from jsleep.data.recordings import prepared, recording_files
 from jsleep.data.recordings.edf_header import is_sound, read_header
 from jsleep.data.recordings.recording import montage_of
 from jsleep.errors import InputError
@@ -110,9 +110,15 @@ def pick(recording: Path, found: Sequence[Candidate], scorer: int, user: Reading
     if any("hypnogramaasm" in words(path.stem) for path in paths):
         paths = [path for path in paths if "hypnogramrk" not in words(path.stem)]
     within = 1 if numbered else scorer
-    has_annotations = recording_files.needs_mne(recording) or (
-        is_sound(recording)
-        and any(signal.holds_annotations or signal.holds_stages for signal in read_header(recording).signals)
+    has_annotations = (
+        recording_files.needs_mne(recording)
+        or prepared.is_prepared(recording)
+        or (
+            is_sound(recording)
+            and any(
+                signal.holds_annotations or signal.holds_stages for signal in read_header(recording).signals
+            )
+        )
     )
     if len(paths) == 1 and not has_annotations:
         return paths[0], within

@@ -113,13 +113,15 @@ class RecordedCohort(ListedCohort):
         return scorings.aligned(pair, self._user, open_recording(pair.recording))
 
     def load(self, entry: Entry, channels: Sequence[str], fs: int) -> Night:
-        return load_night(self.pairs[entry.name].recording, self.hypnogram(entry), channels, fs)
+        hypnogram, recording = self.hypnogram(entry), open_recording(self.pairs[entry.name].recording)
+        recording.montage.refuse_bad(recording.source, channels)
+        return load_night(recording, hypnogram, channels, fs, unit=self._user.unit or None)
 
     def fingerprint(self, entry: Entry) -> str:
         pair = self.pairs[entry.name]
         files = [*files_of(pair.recording), *files_of(pair.hypnogram), *sidecars(pair.hypnogram)]
         # These count only where they apply, so that a stored workdir still knows its data.
-        extras = [format_by_name(pair.hypnogram), meanings_in(pair.recording.name)]
+        extras = [format_by_name(pair.hypnogram), meanings_in(pair.recording.name), self._user.unit]
         extras.append(repr(self._user.overrides) if self._user.overrides != Overrides() else "")
         if self._combined:
             others = list(pair.scorings.values())[1:]
