@@ -2,7 +2,7 @@
 # JAX's wheels bring the CUDA libraries, so the node needs only NVIDIA's driver.
 FROM python:3.12-slim
 
-# cuda or tpu
+# cuda, cuda12, cuda13 or tpu
 ARG EXTRA=cuda
 
 WORKDIR /opt/jsleep

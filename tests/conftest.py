@@ -64,7 +64,7 @@ def quick_compilation(request):
     from jsleep.inference import stack
 
     quick = {
-        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_use_fusion_emitters": False,  # Like any option, it is dropped where XLA lacks it.
         "xla_backend_optimization_level": 0 if request.node.get_closest_marker("tiny_runs") else 1,
         "xla_cpu_parallel_codegen_split_count": 1,
     }

@@ -1,10 +1,14 @@
 import concurrent.futures
 import os
+import subprocess
+import sys
 import threading
 
+import numpy as np
 import pytest
 
 from jsleep import runtime
+from jsleep.inference import stack
 
 
 @pytest.fixture(autouse=True)
@@ -53,3 +57,30 @@ def test_processes_do_not_share_out_autotuning_unless_asked(monkeypatch, own, ex
     monkeypatch.setenv("XLA_FLAGS", own)
     runtime.join_processes("127.0.0.1:1234", 2, 0)
     assert seen == [expected]
+
+
+def test_an_option_that_xla_lacks_costs_no_run(monkeypatch):
+    monkeypatch.setitem(stack._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    folds = stack.Stack(2)
+    assert folds.get(folds.map(lambda x: 2 * x, once=True)(folds.put(np.arange(2)))).tolist() == [0, 2]
+    assert "xla_backend_optimization_level" in stack.Numerics().compiler_options("cpu", once=True)
+    assert not runtime.xla_has("--xla_gpu_no_such_option=false")
+
+
+def test_the_users_logging_is_left_alone(tmp_path):
+    script = f"""
+import logging, absl.logging, numpy as np
+from etils import epath
+
+def state():
+    absl_logger = absl.logging.get_absl_logger()
+    return [(log.level, log.handlers[:], log.filters[:]) for log in (logging.root, absl_logger)]
+
+before = state()
+import jsleep
+[getattr(jsleep, name) for name in jsleep.__all__]
+assert state() == before
+jsleep.runs.storage.save_arrays(epath.Path({str(tmp_path / "saved")!r}), {{"a": np.ones(2)}})
+assert state() == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -10,9 +10,9 @@ import orbax.checkpoint as ocp
 from etils import epath
 
 from jsleep.errors import InputError
-from jsleep.files import write_text, writing
+from jsleep.files import write_text
 from jsleep.inference.trees import PyTree, flattened
-from jsleep.runs.storage import checksums, load_arrays, quiet_orbax, reading
+from jsleep.runs.storage import checksums, load_arrays, quiet_orbax, reading, saving
 from jsleep.training.services import Checkpointer
 
 _CHECKSUMS = "checksums.json"
@@ -35,7 +35,7 @@ class Checkpoints(Checkpointer):
             arrays=ocp.args.PyTreeSave(flattened(arrays)), progress=ocp.args.JsonSave(progress)
         )
         number = (self._manager.latest_step() or 0) + 1
-        with writing(self._folder):
+        with saving(self._folder, flattened(arrays)):
             self._manager.save(number, args=items)
         if jax.process_index() == 0 and "://" not in str(self._folder):  # An object store keeps its own.
             write_text(self._folder / str(number) / _CHECKSUMS, json.dumps(self._checksums(number)))

@@ -1,10 +1,12 @@
 """Orbax storage of arrays by name. They come back on the host, so any number of devices can take them."""
 
 import contextlib
+import errno
 import hashlib
 import json
 import logging
 import os
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,11 +19,13 @@ from etils import epath
 from jsleep.errors import InputError
 from jsleep.files import writing
 
+_METADATA_BYTES = 2**20
+
 
 def save_arrays(path: epath.Path, leaves: Mapping[str, Any]) -> None:
     import orbax.checkpoint as ocp
 
-    with writing(path), quiet_orbax(), ocp.PyTreeCheckpointer() as checkpointer:
+    with saving(path, leaves), quiet_orbax(), ocp.PyTreeCheckpointer() as checkpointer:
         checkpointer.save(path, dict(leaves), force=True)
     # Orbax notes the absolute path in this marker, but only looks for the file. A model should not carry it.
     if jax.process_index() == 0 and (marker := path / "commit_success.txt").exists():
@@ -67,6 +71,20 @@ def _names_in_usual_layout(metadata: Mapping[str, Any]) -> list[str] | None:
     if layout != [True, False, True]:
         return None
     return [leaf["key_metadata"][0]["key"] for leaf in metadata["tree_metadata"].values()]
+
+
+@contextlib.contextmanager
+def saving(path: epath.Path, leaves: Mapping[str, Any]) -> Iterator[None]:
+    """Looks for room first, as TensorStore's threads each print a traceback when the disk fills under them."""
+    with writing(path):
+        if "://" not in str(path):
+            folder = next(folder for folder in (path, *path.parents) if folder.exists())
+            if (
+                shutil.disk_usage(folder).free
+                < sum(leaf.nbytes for leaf in leaves.values()) + _METADATA_BYTES
+            ):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        yield
 
 
 @contextlib.contextmanager

@@ -2,8 +2,11 @@
 
 import errno
 import os
+import re
 import shutil
+import types
 
+import numpy as np
 import pytest
 
 import jsleep
@@ -134,6 +137,8 @@ def test_a_sweep_leaves_a_users_table_and_an_edited_one_alone(main, tmp_path):
 
 def test_no_command_replaces_the_files_of_another(work, finished, tmp_path):
     model, tables = jsleep.load_model(work, tmp_path / "code/mine.py"), write_tables(tmp_path / "new", seed=2)
+    for path in tables.iterdir():
+        np.savez(path, **{**np.load(path), "subject": f"new-{path.stem[-1]}"})
     commands = {
         "evaluated": lambda out: jsleep.evaluate_model(model, tables, out),
         "evaluated-fold": lambda out: jsleep.evaluate_model(model.member(0), tables, out),
@@ -161,3 +166,13 @@ def test_a_full_cache_stops_the_run_and_skips_no_night(main, tmp_path, monkeypat
         jsleep.run(
             jsleep.override(jsleep.load_experiment("code/mine.py"), {"skip_bad": True}), "w", data="tables"
         )
+
+
+def test_a_full_workdir_gives_one_line_and_the_run_resumes(main, finished, tmp_path, monkeypatch):
+    write_system(tmp_path / "code")
+    with monkeypatch.context() as patch:
+        patch.setattr("shutil.disk_usage", lambda _: types.SimpleNamespace(free=100))
+        assert re.fullmatch(r"Error: \S+ cannot be written: the disk is full .*", main(*FLAGS)[0])
+    assert (
+        main(*FLAGS)[0] is None and read_results("work")["confusion"] == read_results(finished)["confusion"]
+    )
