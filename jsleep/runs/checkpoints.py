@@ -6,15 +6,15 @@ from typing import Any
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 from etils import epath
 
 from jsleep.errors import InputError
 from jsleep.files import write_text
 from jsleep.inference.trees import PyTree, flattened
-from jsleep.runs.storage import checksums, load_arrays, quiet_orbax, reading, saving
+from jsleep.runs.storage import checksums, load_arrays, orbax, quiet_orbax, reading, saving
 from jsleep.training.services import Checkpointer
 
+ocp = orbax()
 _CHECKSUMS = "checksums.json"
 
 

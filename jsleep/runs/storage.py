@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import hashlib
+import importlib
 import json
 import logging
 import os
@@ -22,9 +23,14 @@ from jsleep.files import writing
 _METADATA_BYTES = 2**20
 
 
-def save_arrays(path: epath.Path, leaves: Mapping[str, Any]) -> None:
-    import orbax.checkpoint as ocp
+def orbax() -> Any:
+    """`orbax.checkpoint`, which is slow to import, and logs as it is."""
+    with quiet_orbax():
+        return importlib.import_module("orbax.checkpoint")
 
+
+def save_arrays(path: epath.Path, leaves: Mapping[str, Any]) -> None:
+    ocp = orbax()
     with saving(path, leaves), quiet_orbax(), ocp.PyTreeCheckpointer() as checkpointer:
         checkpointer.save(path, dict(leaves), force=True)
     # Orbax notes the absolute path in this marker, but only looks for the file. A model should not carry it.
@@ -33,8 +39,7 @@ def save_arrays(path: epath.Path, leaves: Mapping[str, Any]) -> None:
 
 
 def load_arrays(path: epath.Path) -> dict[str, np.ndarray]:
-    import orbax.checkpoint as ocp
-
+    ocp = orbax()
     with reading(path), quiet_orbax(), ocp.PyTreeCheckpointer() as checkpointer:
         names = checkpointer.metadata(path).item_metadata.tree
         on_host = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}

@@ -154,7 +154,9 @@ def test_sockets_are_not_electrodes(tmp_path):
     np.testing.assert_allclose(signals, [stored[19], stored[14] - stored[0]], atol=0.02)
     with pytest.raises(InputError, match=r"no electrodes 'C4-A1'.*socket C4-socket A1"):
         load(tmp_path, BIOSEMI, ["C4-A1"])
-    np.testing.assert_allclose(load(tmp_path, BIOSEMI, ["socket C4-socket A1"])[0], [stored[19] - stored[0]], atol=0.02)
+    np.testing.assert_allclose(
+        load(tmp_path, BIOSEMI, ["socket C4-socket A1"])[0], [stored[19] - stored[0]], atol=0.02
+    )
 
 
 def test_a_net_has_no_eyes_and_a_spare_input_makes_no_sockets(tmp_path):

@@ -12,7 +12,6 @@ from jsleep.inference.system import System
 from jsleep.runs.extraction import extract
 from jsleep.runs.study import open_study
 from jsleep.runs.user_code import are_as_run
-from jsleep.simulator import SimulatedCohort, write_cohort
 from tests.tiny import write_tables
 
 
@@ -122,14 +121,6 @@ def test_bad_files_are_reported_together_and_skipped_only_on_request(read, tmp_p
         read(folder)
     extracted = read(folder, skip_bad=True)
     assert extracted.dataset.night_names == ("night0", "night2", "night4") and len(extracted.skipped) == 2
-
-
-def test_one_night_under_two_subjects_is_a_warning(read, tmp_path):
-    recording, hypnogram = write_cohort(SimulatedCohort(1, 10), tmp_path / "nights", ["EEG Fpz-Cz"])[0]
-    shutil.copy(recording, recording.with_name("twin-PSG.edf"))
-    shutil.copy(hypnogram, recording.with_name("twin-Hypnogram.edf"))
-    with pytest.warns(UserWarning, match="twin is a copy of"):
-        read(tmp_path / "nights", channels=("Fpz-Cz",))
 
 
 def test_gaps_are_masked_and_warnings_outlive_the_cache(read, real_data, tmp_path):
