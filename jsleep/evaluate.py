@@ -26,8 +26,9 @@ flags.DEFINE_integer("fold", None, "use this fold's model alone, not the mean of
 flags.DEFINE_multi_string(
     "set",
     [],
-    "nights, unit, skip_bad, hypnogram_options, stage_codes, scorer or trim_wake, as for training. The last three are by "
-    "default those of the model's run. COHORT.other_people=true says that its people are new, whatever their names.",
+    "nights, unit, skip_bad, hypnogram_options, stage_codes, scorer or trim_wake, as for training. The last three "
+    "are by default those of the model's run. COHORT.other_people=true says that its people are new, whatever their "
+    "names.",
     _FLAGS,
 )
 

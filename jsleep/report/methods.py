@@ -34,21 +34,24 @@ class Methods(NamedTuple):
     reminder: str
 
     def files(self) -> dict[str, str]:
-        listed = "".join(f"- {markup.markdown(own.text())}\n" for own in self.references)
+        listed = "".join(f"- {markup.markdown(own.text())}\n" for reference in self.references)
         latex = markup.latex(self.paragraph)
-        for own in self.references:
+        for reference in self.references:
             latex = latex.replace(f" {markup.latex(own.mark)}", f"~\\cite{{{own.key}}}")
         return {
             "methods.md": f"{markup.markdown(self.paragraph)}\n\n## References\n\n{listed}\n*{self.reminder}*\n",
             "methods.tex": f"% {self.reminder}\n{latex}\n",
-            "references.bib": "\n".join(own.bibtex() for own in self.references),
+            "references.bib": "\n".join(reference.bibtex() for reference in self.references),
         }
 
 
 def describe(results: Results) -> Methods:
     parts = (_system, _settings, _data, _design, _people, _validation, _training, _scores, _software)
     paragraph = " ".join(sentence for part in parts for sentence in part(results))
-    cited = sorted((own for own in references.ALL if own.mark in paragraph), key=lambda own: own.key)
+    cited = sorted(
+        (reference for reference in references.ALL if reference.mark in paragraph),
+        key=lambda reference: reference.key,
+    )
     reminder = (
         "Check this draft against your study. Add the references that it cannot know, such as those of your own "
         "data or system. results.json has every setting."
@@ -83,7 +86,9 @@ def _settings(results: Results) -> Iterator[str]:
 
     def shared(settings: Iterable[str]) -> list[str]:
         """The config of a sweep's choice lacks the settings that were varied."""
-        return [own for own in settings if "chosen" not in results or own.partition("=")[0] in config]
+        return [
+            setting for setting in settings if "chosen" not in results or setting.partition("=")[0] in config
+        ]
 
     if "additions" in method:
         if on := shared(method["additions"]):
@@ -91,7 +96,9 @@ def _settings(results: Results) -> Iterator[str]:
         elif "chosen" not in results:
             yield "None of jsleep's additions to the published method was on."
     if results["system"] == _ARRAYS:
-        scaled = ", and inputs were standardised by each fold's training epochs" * config["standardise"]
+        scaled = (
+            ", and inputs were standardised by each fold's training epochs" if config["standardise"] else ""
+        )
         sequences = counted(config["batch_size"], "sequence")
         yield f"A batch held {sequences} of {counted(config['sequence_length'], 'epoch')}{scaled}."
     elif changed := shared(method.get("changed_settings", ())):
@@ -107,21 +114,24 @@ def _data(results: Results) -> Iterator[str]:
         yield f"{which} were {sizes}."
     elif len(cohorts) > 1:
         each = [
-            f"{_cohort(name, own['simulated'])}{_channels(own['channels'])}" for name, own in cohorts.items()
+            f"{_cohort(name, own['simulated'])}{_channels(own['channels'])}"
+            for name, cohort in cohorts.items()
         ]
         yield f"{which} were {sizes}, from {counted(len(each), 'cohort')}: {'; '.join(each)}."
     else:
         yield f"{which} were {sizes} from {_cohort(data['name'], data['simulated'])}{_channels(results['channels'])}."
     if data["simulated"]:
-        some = "Some of these" if any(not own["simulated"] for own in cohorts.values()) else "These"
+        some = "Some of these" if any(not cohort["simulated"] for cohort in cohorts.values()) else "These"
         yield f"{some} data are simulated, so the scores do not show how well real sleep is staged."
     config = results["config"]
-    varies = any(".trim_wake=" in own for own in config.get("cohort_settings", ()))
+    varies = any(".trim_wake=" in setting for setting in config.get("cohort_settings", ()))
     has_sleep_edf = results["channels"] and any(map(_SLEEP_EDF.fullmatch, cohorts or [data["name"]]))
     if results.get("trimmed_nights", has_sleep_edf and config.get("trim_wake") and not varies):
         yield "Sleep-EDF's wake was cut to 30 minutes on either side of the sleep."
-    own = dict(setting.split("=", 1) for setting in config.get("cohort_settings", ()))
-    scorers = {key.removesuffix(".scorer"): value for key, value in own.items() if key.endswith(".scorer")}
+    by_cohort = dict(setting.split("=", 1) for setting in config.get("cohort_settings", ()))
+    scorers = {
+        key.removesuffix(".scorer"): value for key, value in by_cohort.items() if key.endswith(".scorer")
+    }
     for name, scorer in {
         "the other cohorts" if scorers else "the nights": config.get("scorer"),
         **scorers,
@@ -144,7 +154,7 @@ def _cohort(name: str, simulated: bool) -> str:
 
 def _channels(names: Sequence[str]) -> str:
     return (
-        f", using the channel{'s' * (len(names) > 1)} {_listed(names)}"
+        f", using the channel{'s' if len(names) > 1 else ''} {_listed(names)}"
         if names
         else ", as tables of features"
     )
@@ -154,7 +164,9 @@ def _trained_on(results: Results) -> str:
     names, is_simulated = results["trained_on"].split(" + "), bool(results.get("trained_on_simulated"))
     if len(names) == 1:
         return _cohort(names[0], is_simulated)
-    return _listed([_cohort(name, False) for name in names]) + " (with simulated data)" * is_simulated
+    return _listed([_cohort(name, False) for name in names]) + (
+        " (with simulated data)" if is_simulated else ""
+    )
 
 
 def _design(results: Results) -> Iterator[str]:
@@ -165,7 +177,7 @@ def _design(results: Results) -> Iterator[str]:
             method.get("n_members", 1),
             "The starter model" if method.get("is_starter") else "The model",
         )
-        mean = f", as the mean of {members} models' probabilities" * (members > 1)
+        mean = f", as the mean of {members} models' probabilities" if members > 1 else ""
         yield f"{what} had been trained on nights from {_trained_on(results)}, and was applied unchanged{mean}."
         if method.get("combines_channels"):
             yield "Each of a night's channels was staged alone, and the usable ones were combined epoch by epoch."
@@ -188,9 +200,11 @@ def _design(results: Results) -> Iterator[str]:
         design = f"The {unit} were split into one training set and one test set"
     else:
         design = f"The system was tested by {n}-fold cross-validation over {unit}"
-        design += ", in folds that were fixed beforehand" * any(fold.get("label") for fold in folds)
-    design += ", following the original paper's protocol" * (results.get("protocol") == "paper")
-    yield design + f"; this was done {repeats} times" * (repeats > 1) + "."
+        if any(fold.get("label") for fold in folds):
+            design += ", in folds that were fixed beforehand"
+    if results.get("protocol") == "paper":
+        design += ", following the original paper's protocol"
+    yield f"{design}; this was done {repeats} times." if repeats > 1 else f"{design}."
     if unit == "epochs":
         yield "The same subjects were thus in training and in testing, which inflates the scores."
 
@@ -216,7 +230,7 @@ def _validation(results: Results) -> Iterator[str]:
     folds = results["folds"]
     if results["config"].get("shortcut") == "choose_on_test":
         yield "On purpose, the test data also served for validation, which inflates the scores."
-    elif held := [len(own) for fold in folds if (own := fold.get("validation_subjects"))]:
+    elif held := [len(subjects) for fold in folds if (subjects := fold.get("validation_subjects"))]:
         which = "Some folds" if len(held) < len(folds) else "Each fold" if len(folds) > 1 else "Training"
         what = "a share of the epochs" if _splits_epochs(folds) else _range(held, "subject")
         yield f"{which} held out {what} for validation."
@@ -239,11 +253,11 @@ def _training(results: Results) -> Iterator[str]:
         if any(curves.get("loss", ()))
     }
     if passes:
-        each = [text + f" ({phase})" * (len(passes) > 1) for phase, text in passes.items()]
+        each = [f"{text} ({phase})" if len(passes) > 1 else text for phase, text in passes.items()]
         keeps_best = (results.get("method") or {}).get("keeps_best") and all(
             fold.get("validation_subjects") for fold in results["folds"]
         )
-        best = ", and the weights with the best validation accuracy were kept" * bool(keeps_best)
+        best = ", and the weights with the best validation accuracy were kept" if keeps_best else ""
         yield f"Training ran for {_listed(each)}{best}."
 
 
@@ -273,4 +287,4 @@ def _listed(items: Sequence[str], last: str = "and") -> str:
 def _range(counts: Sequence[int], noun: str) -> str:
     least, most = min(counts), max(counts)
     plural = "" if most == 1 else "es" if noun.endswith("s") else "s"
-    return f"{f'{least:,} to ' * (least < most)}{most:,} {noun}{plural}"
+    return f"{f'{least:,} to ' if least < most else ''}{most:,} {noun}{plural}"

@@ -34,7 +34,7 @@ def confusion(scores: Mapping[str, Any], scorer: str, of: str = "") -> Figure:
 
 
 def subjects(results: Mapping[str, Any]) -> Figure:
-    kappas = [own["kappa"] for own in results["per_subject"].values()]
+    kappas = [scores["kappa"] for scores in results["per_subject"].values()]
     return Figure(
         name="subjects",
         caption="Cohen's kappa of each test subject, and of all their epochs pooled.",
@@ -54,11 +54,11 @@ def learning_curves(results: Mapping[str, Any]) -> list[Figure]:
                     folds, name=_CURVE_NAMES.get(key, key.replace("_", " ").capitalize()), ax=ax
                 )
 
-        first = f" (the first {MOST_FOLDS})" * (len(results["folds"]) > MOST_FOLDS)
+        first = f" (the first {MOST_FOLDS})" if len(results["folds"]) > MOST_FOLDS else ""
         return Figure(
-            name=f"learning_curves {phase * (len(phases) > 1)}",
-            caption=f"Learning curves{f' of {phase}' * (len(phases) > 1)}. Thin lines are folds{first}. The thick "
-            "line is the mean of all folds, for as long as all were training.",
+            name=f"learning_curves {phase if len(phases) > 1 else ''}",
+            caption=f"Learning curves{f' of {phase}' if len(phases) > 1 else ''}. Thin lines are folds{first}. "
+            "The thick line is the mean of all folds, for as long as all were training.",
             draw=draw,
             height=1.9,
             wide=len(measures) > 1,
@@ -87,14 +87,14 @@ def hypnograms(
 
     def draw(grid: Sequence[Any]) -> None:
         for ax, index in zip(grid, chosen, strict=False):
-            own = drawn[drawn.night == names[index]]
-            place = own.epoch - own.epoch.min()
+            tested = drawn[drawn.night == names[index]]
+            place = tested.epoch - tested.epoch.min()
             stages = np.full((2, place.max() + 1), -1)
-            stages[:, place] = own.truth, own.predicted
+            stages[:, place] = tested.truth, tested.predicted
             plots.hypnogram(
                 {scorer: stages[0], "Predicted": stages[1]},
-                own.classes,
-                onset=own.onset.min(),
+                tested.classes,
+                onset=tested.onset.min(),
                 epoch_seconds=epoch_seconds,
                 ax=ax,
             )

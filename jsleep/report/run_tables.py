@@ -56,12 +56,12 @@ def subjects(results: Mapping[str, Any], numbers: Mapping[str, str] | None = Non
     return dataclasses.replace(table, header=[*table.header, "In figures and manuscript"], rows=rows)
 
 
-def parts(own: Mapping[str, Any]) -> Table:
-    return _by_name("parts", "Scores of each part of the system.", "Part", own)
+def parts(by_name: Mapping[str, Any]) -> Table:
+    return _by_name("parts", "Scores of each part of the system.", "Part", by_name)
 
 
-def cohorts(own: Mapping[str, Any]) -> Table:
-    named = {wording.data_name({**scores, "name": name}): scores for name, scores in own.items()}
+def cohorts(by_name: Mapping[str, Any]) -> Table:
+    named = {wording.data_name({**scores, "name": name}): scores for name, scores in by_name.items()}
     return _by_name("cohorts", "Scores of each cohort.", "Cohort", named)
 
 
@@ -110,6 +110,6 @@ def _by_name(
         name=name,
         caption=caption,
         header=[first, "Epochs", *columns.values()],
-        rows=[[row, own["n_epochs"], *(own[key] for key in columns)] for row, own in scored.items()],
+        rows=[[row, found["n_epochs"], *(found[key] for key in columns)] for row, found in scored.items()],
         formats=_FORMATS,
     )

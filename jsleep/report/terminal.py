@@ -35,9 +35,9 @@ def print_summary(results: Mapping[str, Any]) -> None:
     print_table(
         [f"Stage{label}", "Epochs", *(kind.capitalize() for kind in kinds)],
         [
-            [name, f"{own['n_epochs']:,}", *(percent(own[kind]) for kind in kinds)]
+            [name, f"{own['n_epochs']:,}", *(percent(scores[kind]) for kind in kinds)]
             for name in results["classes"]
-            for own in [results["per_class"][name]]
+            for scores in [results["per_class"][name]]
         ],
     )
     print_table(
@@ -50,13 +50,13 @@ def print_summary(results: Mapping[str, Any]) -> None:
     for heading, key in ((f"Part{label}", "parts"), ("Cohort", "per_cohort")):
         rows = [
             [
-                name + " (simulated)" * own.get("simulated", False),
+                f"{name} (simulated)" if scores.get("simulated") else name,
                 f"{own['n_epochs']:,}",
-                percent(own["accuracy"]),
-                percent(own["macro_f1"]),
-                decimal(own["kappa"]),
+                percent(scores["accuracy"]),
+                percent(scores["macro_f1"]),
+                decimal(scores["kappa"]),
             ]
-            for name, own in (results.get(key) or {}).items()
+            for name, scores in (results.get(key) or {}).items()
         ]
         if len(rows) > (key == "per_cohort"):  # A lone cohort would repeat the headline.
             print_table([heading, "Epochs", "Accuracy", "Macro-F1", "Kappa"], rows)

@@ -55,8 +55,11 @@ class RunReport:
         self._curves = run_figures.learning_curves(results)
         self._explanations = explanations.sections(results.get("explanations") or {})
         self._panels = [
-            (own.title, run_tables.of_panel(own) if isinstance(own, Table) else run_figures.of_panel(own))
-            for own in panels
+            (
+                panel.title,
+                run_tables.of_panel(panel) if isinstance(panel, Table) else run_figures.of_panel(panel),
+            )
+            for panel in panels
         ]
 
     def page(self) -> str:
@@ -87,8 +90,8 @@ class RunReport:
         )
 
     def write_manuscript(self, folder: str | os.PathLike[str]) -> None:
-        results, own = self._shared, [item for _, item in self._panels]
-        own += [item for _, figure, table in self._explanations for item in (figure, table)]
+        results, items = self._shared, [item for _, item in self._panels]
+        items += [item for _, figure, table in self._explanations for item in (figure, table)]
         matrices = [
             run_tables.confusion(scores, self._scorer_of(scores), name)
             for name, scores in (*self._parts.items(), *_cohorts(results).items())
@@ -98,13 +101,13 @@ class RunReport:
             [
                 *self._tables(results).values(),
                 *matrices,
-                *(item for item in own if isinstance(item, manuscript.Table)),
+                *(item for item in items if isinstance(item, manuscript.Table)),
             ],
             [
                 *self._figures.values(),
                 *self._matrices.values(),
                 *self._curves,
-                *(item for item in own if isinstance(item, manuscript.Figure)),
+                *(item for item in items if isinstance(item, manuscript.Figure)),
             ],
             methods.describe(results).files(),
             about=f"From {wording.run_name(results)}."

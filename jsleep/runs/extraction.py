@@ -66,15 +66,15 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
     counted = "usable" if shared_settings(config)["drop_flat_epochs"] else "present"
     for part in study.parts:
         paths, problems, lock = cached_inputs.fill(config, system, part, spare_channels)
-        own = []
+        read = []
         for night in (night for night in study.nights if night.part is part and night.entry in paths):
             try:
                 path = paths[night.entry]
-                own.append(_Row(night, path, _labelled(system, night, path, counted)))
+                read.append(_Row(night, path, _labelled(system, night, path, counted)))
             except InputError as error:
                 problems.append(f"{night.entry.name}: {error}")
-        check_problems(part.given, problems, config.skip_bad, any_good=bool(own))
-        rows, skipped, locks = rows + own, skipped + problems, [*locks, lock]
+        check_problems(part.given, problems, config.skip_bad, any_good=bool(read))
+        rows, skipped, locks = rows + read, skipped + problems, [*locks, lock]
     input_cache.prune(limit)
     traces = [Trace(row.night.clues, row.facts["marks"], str(row.facts["fingerprint"])) for row in rows]
 

@@ -81,7 +81,7 @@ def evaluate_model(
         key: of_run[key] for key in _INHERITED if key not in settings and of_run[key] != getattr(Config, key)
     }
     is_read_here = isinstance(data, str | os.PathLike) or (
-        isinstance(data, list | tuple) and all(isinstance(own, str | os.PathLike) for own in data)
+        isinstance(data, list | tuple) and all(isinstance(source, str | os.PathLike) for source in data)
     )
     inherited = inherited if is_read_here else {}
     config = override(Config(data=data), inherited | settings)
@@ -133,14 +133,14 @@ def evaluate_model(
         )
     if unusable := sum(done.unusable for done in scored.values()):
         notes.append(f"{unusable} scored epochs have no usable signal, and are left out.")
-    combines = len(trained.channels) == 1 and any(len(own.channels) > 1 for own in scored.values())
-    predictions = results.joined([own.predictions for own in scored.values()])
+    combines = len(trained.channels) == 1 and any(len(done.channels) > 1 for done in scored.values())
+    predictions = results.joined([done.predictions for done in scored.values()])
     entries = {
         "trained_on": trained.card["trained_on"]["name"],
         "trained_on_simulated": trained.card["trained_on"]["simulated"],
         "data": data_facts(list(scored)),
         "channels": _all_channels(scored.values()),
-        "night_lengths": {night.name: own.length for night, own in scored.items()},
+        "night_lengths": {night.name: done.length for night, done in scored.items()},
         "subjects_on_both_sides": False,
         **about_nights(list(scored), notes),
         **results.scores(predictions),
@@ -157,7 +157,9 @@ def evaluate_model(
     if len(study.parts) > 1:
         cohorts = cohort_facts(list(scored))
         for name, facts in cohorts.items():
-            facts["channels"] = _all_channels(own for night, own in scored.items() if night.part.name == name)
+            facts["channels"] = _all_channels(
+                done for night, done in scored.items() if night.part.name == name
+            )
         entries["per_cohort"] = results.per_cohort(predictions, cohorts)
     used = {key: value for key, value in config_record(config).items() if key in ("data", *_SETTINGS)}
     summary = results.record(

@@ -171,7 +171,8 @@ def _existing(data: str) -> Path:
     names = [*public.SETS, "simulated"]
     siblings = os.listdir(path.parent) if os.path.isdir(path.parent) else []
     nearest = [str(path.with_name(name)) for name in difflib.get_close_matches(path.name, siblings, 1, 0.75)]
-    nearest = difflib.get_close_matches(data.casefold(), names, 1) * (path.name == data) or nearest
+    if path.name == data:
+        nearest = difflib.get_close_matches(data.casefold(), names, 1) or nearest
     advice = f"Did you mean {nearest[0]}?" if nearest else f"The named sets are: {', '.join(names)}."
     if local := difflib.get_close_matches(data.casefold(), _LOCAL_SETS, 1):
         advice = f"{_LOCAL_SETS[local[0]]} is not downloaded for you: give the folder of your own copy."
