@@ -36,10 +36,10 @@ EXECUTION_FIELDS = frozenset(
 )
 # A system written for release 0.1.0 may have fields of its own with these names.
 LATER_FIELDS = (
-    *("variant", "drop_flat_epochs", "hypnogram_options"),
+    *("variant", "drop_flat_epochs", "hypnogram_options", "unit"),
     *("test_data", "split", "cohort_settings", "validation", "patience", "deterministic", "explained_epochs"),
 )
-COHORT_FIELDS = ("channels", "nights", "stage_codes", "scorer", "trim_wake", "hypnogram_options")
+COHORT_FIELDS = ("channels", "nights", "stage_codes", "scorer", "trim_wake", "hypnogram_options", "unit")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -80,8 +80,8 @@ class Config:
       test_data: a cohort to test on, in any form that data takes. One model is then trained on all of data.
       split: your own folds: a table of subject and fold; cohort, to leave each cohort out in turn; or random, to
         ignore a manifest's fold column.
-      cohort_settings: one cohort's own channels, nights, stage_codes, hypnogram_options, scorer or trim_wake. Write
-        --set=COHORT.channels=C4-M1, or in Python {"COHORT": {"channels": ["C4-M1"]}}.
+      cohort_settings: one cohort's own channels, nights, stage_codes, hypnogram_options, scorer, trim_wake or unit.
+        Write --set=COHORT.channels=C4-M1, or in Python {"COHORT": {"channels": ["C4-M1"]}}.
       validation: the share of the subjects that each fold holds out, to choose the best pass.
       patience: stop a fold after this many passes without a better validation accuracy; 0 never stops.
       deterministic: on a GPU, use only operations that repeat to the bit. They can be slower.
@@ -89,6 +89,8 @@ class Config:
         stage:3,time_unit:ms,epoch_length:20,offset:-3600. A cohort can have its own.
       explained_epochs: the test epochs on which the report measures each band's importance; features get ten times
         as many. 0 measures nothing. A finished run takes a new value without training again.
+      unit: that of the recordings' values, where their headers state none or a wrong one: uV, mV, V, or a multiple
+        such as 0.25uV. A cohort can have its own.
     """
 
     name: ClassVar[str] = "unnamed"
@@ -140,6 +142,7 @@ class Config:
     deterministic: bool = False
     hypnogram_options: str = ""
     explained_epochs: int = 360
+    unit: str = ""
 
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         """Sets of channels to look for when none are given, the paper's first."""

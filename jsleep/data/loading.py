@@ -23,9 +23,11 @@ from jsleep.data.quality.brain_signal import BRAIN_KINDS, foreign_signal
 from jsleep.data.quality.faults import FLAT, MISSING, NONE, holds_no_brain
 from jsleep.data.quality.samples import flat_or_clipped
 from jsleep.data.recordings import prepared, units
+from jsleep.data.recordings.arrays import from_array
 from jsleep.data.recordings.channels import Derivation
-from jsleep.data.recordings.recording import Recording, Stretch, Trace, from_array, open_recording, with_unit
+from jsleep.data.recordings.recording import open_recording
 from jsleep.data.recordings.resampling import resample
+from jsleep.data.recordings.traces import Recording, Stretch, Trace
 from jsleep.errors import InputError
 
 # Samples converted at a time: few enough to stay in the processor's cache.
@@ -79,7 +81,9 @@ def load_night(
     if hypnogram is None and prepared.is_prepared(path := Path(opened.source)):
         stages = prepared.stages(path)
         hypnogram = None if stages is None else Hypnogram(stages=stages, source=opened.source)
-    return _night(with_unit(opened, unit) if unit else opened, hypnogram, channels, fs, reading, bool(unit))
+    return _night(
+        units.with_unit(opened, unit) if unit else opened, hypnogram, channels, fs, reading, bool(unit)
+    )
 
 
 def night_from_array(
@@ -113,6 +117,9 @@ def night_from_array(
       >>> night_from_array(noise, 256, Hypnogram(stages=np.array([0, 1]))).signals.shape
       (2, 1, 3000)
     """
+    epochs = len(hypnogram.stages) if isinstance(hypnogram, Hypnogram) else 0
+    if channels is None and epochs > 1 and getattr(signals, "shape", ()) == (epochs, EPOCH_SECONDS * rate):
+        channels = ["EEG"]
     recording = from_array(signals, rate, [channels] if isinstance(channels, str) else channels, unit, start)
     return _night(recording, hypnogram, recording.names, fs, {}, unit_is_given=True)
 

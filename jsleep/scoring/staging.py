@@ -20,8 +20,9 @@ from jsleep.data.recordings.channels import Kind
 from jsleep.data.recordings.edf_header import is_simulated
 from jsleep.data.recordings.mne_recording import files_of
 from jsleep.data.recordings.montage import Montage
-from jsleep.data.recordings.recording import Recording, open_recording
+from jsleep.data.recordings.recording import open_recording
 from jsleep.data.recordings.recording_files import stem
+from jsleep.data.recordings.traces import Recording
 from jsleep.errors import InputError
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
 from jsleep.scoring.combining import Vote, combined, votes_of
@@ -32,9 +33,8 @@ from jsleep.scoring.scored_night import ScoredNight
 if TYPE_CHECKING:
     from jsleep.model import Model
 
-# How many times larger or smaller than the training data's a signal may be, for a model that depends on gain.
-# People and montages differ by up to the first. Past the second, a mistake of unit is the likelier cause.
-_USUAL_FACTOR, _LARGEST_FACTOR = 3, 5
+# How many times larger or smaller than the training data's a signal may be without a word.
+_USUAL_FACTOR = 3
 
 
 def score(
@@ -176,7 +176,10 @@ def staged(
 ) -> tuple[data.Night, tuple[Vote, ...], np.ndarray, np.ndarray]:
     """The night with all its faults, the votes if its channels are combined, the stages and the probabilities."""
     night = _judged(night, kinds, _counterparts(night, model))
-    _check_amplitudes(night, model)
+    if not night.unit_is_given and (
+        doubt := next(_unlike_amplitudes(night, model, units.LARGEST_FACTOR), "")
+    ):
+        raise InputError(f"{doubt} {units.ADVICE} Give it also if the file's is right.")
     votes = votes_of(source, night, kinds, model) if len(model.channels) == 1 < len(night.channels) else ()
     return night, votes, *(combined(votes) if votes else model.predict(night))
 
@@ -206,29 +209,17 @@ def _losses(night: data.Night, stages: np.ndarray) -> Iterator[str]:
             )
 
 
-def _amplitudes(night: data.Night, model: "Model") -> Iterator[tuple[float, str]]:
-    """For each channel, how many times larger or smaller it is than the training data, and that in words."""
-    if not model.depends_on_gain:
-        return
+def _unlike_amplitudes(night: data.Night, model: "Model", factor: float) -> Iterator[str]:
+    """For a model that depends on gain, the channels that are so many times larger or smaller than its own."""
     usual = dict(zip(model.channels, model.card["trained_on"].get("amplitude_uv") or (), strict=False))
-    pairs = zip(night.channels, _counterparts(night, model), faults_of(night).T == NONE, strict=False)
-    for i, (used, trained, good) in enumerate(pairs):
-        if good.any() and usual.get(trained) and used not in night.unit_doubts:
+    channels = zip(night.channels, _counterparts(night, model), faults_of(night).T == NONE, strict=False)
+    for i, (used, trained, good) in enumerate(channels if model.depends_on_gain else ()):
+        # Muscle tone and other signals differ far more between people.
+        is_brain = data.channel_kind(trained) in BRAIN_KINDS
+        if is_brain and good.any() and usual.get(trained) and used not in night.unit_doubts:
             sample = night.signals[np.flatnonzero(good)[:: 1 + good.sum() // 256], i]
-            found = float(np.median(sample.std(axis=-1)))
-            words = (
-                f"the amplitude of {used!r} is {found:.3g} µV, against {usual[trained]:.3g} µV in the model's "
-                "training data."
-            )
-            yield max(found / usual[trained], usual[trained] / max(found, 1e-30)), words
-
-
-def _check_amplitudes(night: data.Night, model: "Model") -> None:
-    for factor, words in () if night.unit_is_given else _amplitudes(night, model):
-        if factor > _LARGEST_FACTOR:
-            raise InputError(
-                f"{words} The model depends on that. {units.ADVICE} Give it also if the file's is right."
-            )
+            if doubt := units.unlike(used, float(np.median(sample.std(axis=-1))), usual[trained], factor):
+                yield doubt
 
 
 def _unlike_training(night: data.Night, kinds: Sequence[Kind], model: "Model") -> Iterator[str]:
@@ -237,11 +228,7 @@ def _unlike_training(night: data.Night, kinds: Sequence[Kind], model: "Model") -
             yield f"the model takes EEG or EOG, and {used!r} does not look like EEG or EOG."
         elif not takes_any_channel(model) and not data.same_channel(used, trained):
             yield f"it is staged from {used!r}, but the model was trained on {trained!r}. Expect more errors."
-    yield from (
-        f"{words} Expect more errors."
-        for factor, words in _amplitudes(night, model)
-        if factor > _USUAL_FACTOR
-    )
+    yield from (f"{doubt} Expect more errors." for doubt in _unlike_amplitudes(night, model, _USUAL_FACTOR))
 
 
 @contextlib.contextmanager

@@ -54,8 +54,10 @@ class SimulatedNight:
         for pickup in pickups:
             local = chance.named(pickup.name)
             signal = rhythms.continuous(local, sleeper, state, pickup)
-            for own in events:
-                waves.add(signal, own.starts, own.shapes * local.around(pickup.coherent[own.source], 0.15))
+            for train in events:
+                waves.add(
+                    signal, train.starts, train.shapes * local.around(pickup.coherent[train.source], 0.15)
+                )
             if self._varied and pickup.on_scalp:
                 signal *= local.named("distance").between(0.55, 1)  # Neighbours see much the same.
             signals.append(
@@ -67,11 +69,11 @@ class SimulatedNight:
         """Those of the `recorded` epochs, in order of time."""
         found, samples = [], len(self.recorded) * EPOCH_SECONDS * FS
         state = self._state.take(self.recorded)
-        for own in waves.transients(self._chance.named("waves"), self._sleeper, state):
-            if not own.kind:
+        for train in waves.transients(self._chance.named("waves"), self._sleeper, state):
+            if not train.kind:
                 continue
-            inside = waves.fits(own.starts, own.shapes, samples)
-            for start, size in zip(own.starts[inside], np.abs(own.shapes[inside]), strict=True):
+            inside = waves.fits(train.starts, train.shapes, samples)
+            for start, size in zip(train.starts[inside], np.abs(train.shapes[inside]), strict=True):
                 first, last = np.flatnonzero(size >= _EDGE * size.max())[[0, -1]]
-                found.append(Event(own.kind, float(start + first) / FS, float(last + 1 - first) / FS))
+                found.append(Event(train.kind, float(start + first) / FS, float(last + 1 - first) / FS))
         return sorted(found, key=lambda event: event.onset)

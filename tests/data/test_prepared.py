@@ -44,6 +44,8 @@ def test_an_array_of_epochs_is_not_taken_for_channels():
     np.testing.assert_array_equal(
         data.night_from_array(EPOCHS[:, 0], 100, channels="C3").signals, EPOCHS[:, :1]
     )
+    night = data.night_from_array(EPOCHS[:, 0], 100, data.Hypnogram(stages=np.arange(10) % 5))
+    np.testing.assert_array_equal(night.signals, EPOCHS[:, :1])
     assert data.night_from_array(EPOCHS[0], 100, channels=["C3", "C4"]).signals.shape == (1, 2, 3000)
     with pytest.raises(InputError, match=r"shape \(10, 3000\) could be .* epochs of one channel"):
         data.night_from_array(EPOCHS[:, 0], 100)

@@ -27,7 +27,7 @@ def tally(faults: Int[np.ndarray, " epochs"]) -> str:
     found = [fault for fault in np.argsort(-counts, kind="stable") if fault != NONE and counts[fault]]
     parts = [f"{FAULTS[fault]} in {counts[fault]:,}" for fault in found]
     if parts:
-        parts[0] += " epoch" + "s" * int(counts[found[0]] > 1)
+        parts[0] += " epochs" if counts[found[0]] > 1 else " epoch"
     return ", ".join(parts)
 
 
@@ -40,4 +40,5 @@ def spans(where: np.ndarray, most: int = 4) -> str:
     """Such as `epochs 21–40, 52`, numbered from 1 as scoring software shows them."""
     edges = runs(where)
     named = [f"{start + 1}–{end}" if end > start + 1 else str(end) for start, end in edges[:most]]
-    return f"epoch{'s' * int(where.sum() > 1)} {', '.join(named)}{' and later' * (len(edges) > most)}"
+    noun, rest = "epochs" if where.sum() > 1 else "epoch", " and later" if len(edges) > most else ""
+    return f"{noun} {', '.join(named)}{rest}"

@@ -55,9 +55,9 @@ def brain_channels(montage: Montage) -> Choice:
 
 def _derivations(montage: Montage, kind: channels.Kind) -> list[str]:
     found = {}
-    for label, meant, own in zip(montage.names, montage.meant, montage.kinds, strict=True):
+    for label, meant, its_kind in zip(montage.names, montage.meant, montage.kinds, strict=True):
         is_mastoid = channels.sides(meant)[0] in ("m1", "m2")
-        if own != kind or label in montage.bad or label in montage.sockets or is_mastoid:
+        if its_kind != kind or label in montage.bad or label in montage.sockets or is_mastoid:
             continue
         for name in [*_referred(montage, label, meant), label]:
             ways = montage.ways(name)

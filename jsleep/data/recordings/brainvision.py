@@ -1,14 +1,13 @@
 """A BrainVision recording: what must be checked before MNE opens it, and the dates that MNE drops."""
 
 import datetime
-import itertools
 import math
 import os
 import re
 import warnings
 from pathlib import Path
 
-from jsleep.data import clock, limits
+from jsleep.data import limits, tables
 from jsleep.data.recordings.edf_header import check_is_file, check_no_rival
 from jsleep.errors import InputError
 
@@ -22,11 +21,7 @@ _SEGMENT = re.compile(rb"Mk\d+=New Segment,[^,]*,(\d+),\d*,-?\d+(?:,(\d{20}|0*))
 def _fields(path: Path) -> dict[str, str]:
     check_is_file(path)
     limits.check_text(path)
-    content = path.read_bytes().partition(b"[Comment]")[0]
-    try:
-        text = content.decode("utf-8")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
+    text = tables.read_text(path).partition("[Comment]")[0]
     return {
         key.casefold(): value.strip() for key, value in re.findall(r"(?m)^[ \t]*(\w+)[ \t]*[=:](.*)", text)
     }
@@ -106,23 +101,11 @@ def _segments(markers: Path | None) -> list[tuple[int, datetime.datetime | None]
     return segments
 
 
-def joins(path: Path) -> dict[float, float | None]:
-    """By the stored second at which a segment starts, the pause before it; None where it is not dated."""
+def segments(path: Path) -> list[tuple[float, datetime.datetime | None]]:
+    """The stored second at which each segment starts, and its date."""
     fields = _fields(path)
     step = _number(fields.get("samplinginterval", "")) / 1e6
-    return {
-        round(first * step, 3): pause(since, (first - before) * step, date)
-        for (before, since), (first, date) in itertools.pairwise(_segments(_markers(path, fields)))
-    }
-
-
-def pause(start: clock.Start, seconds: float, following: clock.Start) -> float | None:
-    """The time from the end of one piece to the start of the next; None if their dates do not tell."""
-    if not (isinstance(start, datetime.datetime) and isinstance(following, datetime.datetime)):
-        return None
-    missing = (following - start).total_seconds() - seconds
-    # Headers give whole seconds, and an amplifier's clock drifts from the computer's.
-    return 0.0 if abs(missing) <= 1 + seconds / 10_000 else missing if missing > 0 else None
+    return [(first * step, date) for first, date in _segments(_markers(path, fields))]
 
 
 def _check_length(path: Path, data: Path, fields: dict[str, str], held: int, spare: int) -> None:

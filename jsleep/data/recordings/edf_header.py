@@ -63,7 +63,9 @@ class Header:
     @property
     def signal_positions(self) -> list[int]:
         """Those of the recorded signals; none if the file holds only annotations or stages."""
-        positions = [i for i, own in enumerate(self.signals) if own.samples and not own.holds_annotations]
+        positions = [
+            i for i, signal in enumerate(self.signals) if signal.samples and not signal.holds_annotations
+        ]
         return [] if all(self.signals[i].holds_stages for i in positions) else positions
 
     @property

@@ -1,20 +1,21 @@
-"""What an MNE `Raw` says about its channels and its time axis."""
+"""An MNE `Raw` as a `Recording`."""
 
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float32
 
-from jsleep.data.recordings import mne_recording
+from jsleep.data import clock, limits
+from jsleep.data.recordings import bids, lights, mne_recording, recording_files
 from jsleep.data.recordings.channels import Kind
 from jsleep.data.recordings.montage import Montage, meanings_in
+from jsleep.data.recordings.traces import Recording, Stretch, Trace, exact_rate
 from jsleep.errors import InputError
 
 # `eeg` and `misc` are what a channel gets when nobody has said, so they tell nothing.
 _KINDS: dict[str, Kind] = {"eog": "EOG", "emg": "EMG", "ecg": "other", "stim": "other", "resp": "other"}
-# The marks that MNE, EEGLAB and BrainVision leave where two pieces meet.
-_SEAMS = ("bad boundary", "edge boundary", "boundary", "new segment")
 # MNE may hold every channel of a stretch while it reads one.
 _BLOCK_VALUES = 2**21
 
@@ -23,7 +24,43 @@ def is_raw(thing: Any) -> bool:
     return hasattr(thing, "get_data") and hasattr(thing, "first_samp")
 
 
-def montage(raw: Any, source: str) -> Montage:
+def as_recording(raw: Any, source: str, in_memory: bool) -> Recording:
+    """As it is stored, with no gap for a pause."""
+    rate, date, count = exact_rate(source, raw.info["sfreq"]), raw.info["meas_date"], int(raw.n_times)
+    limits.check_duration(source, abs(raw.first_time))
+    gaps, notes = _gaps(raw), annotations(raw)
+
+    def trace(channel: int) -> Trace:
+        unit = "V" if raw.info["chs"][channel]["unit"] == 107 else ""  # FIFF_UNIT_V
+        # MNE unpacks a gzipped file from its start at every read.
+        is_packed = source.casefold().endswith(".gz") and not raw.preload
+        held = _read(raw, source, channel, 0, count, whole=True) if is_packed else None
+
+        def read(first: int, last: int) -> np.ndarray:
+            stored = _read(raw, source, channel, first, last) if held is None else held[first:last]
+            samples = stored * np.float32(1e6 if unit else 1)
+            for start, stop in gaps:
+                samples[max(start - first, 0) : max(stop - first, 0)] = np.nan
+            return samples
+
+        return Trace(read, unit=unit)
+
+    return Recording(
+        source=source,
+        montage=bids.with_sidecar(_montage(raw, source), Path(source)),
+        rates=(rate,) * len(raw.ch_names),
+        start=clock.later(date.replace(tzinfo=None), raw.first_time) if date else None,
+        stretches=(Stretch(0.0, Fraction(0), count / rate),),
+        trace=trace,
+        cropped=float(raw.first_time),
+        in_memory=in_memory,
+        patient=str((raw.info["subject_info"] or {}).get("his_id") or ""),
+        lights=lambda: lights.from_annotations(notes),
+        markers_skip_pauses=len(raw.filenames) > 1 or not recording_files.starts_as_edf(Path(source)),
+    )
+
+
+def _montage(raw: Any, source: str) -> Montage:
     types = zip(raw.ch_names, raw.get_channel_types(), strict=True)
     typed = tuple((name, _KINDS[kind]) for name, kind in types if kind in _KINDS)
     return Montage(tuple(raw.ch_names), tuple(raw.info["bads"]), typed, meanings_in(Path(source).name))
@@ -37,7 +74,7 @@ def annotations(raw: Any) -> list[tuple[float, float, str]]:
     )
 
 
-def gaps(raw: Any) -> list[tuple[int, int]]:
+def _gaps(raw: Any) -> list[tuple[int, int]]:
     """The first and last positions of each stretch that was not recorded."""
     return [
         (round(onset * raw.info["sfreq"]), round((onset + duration) * raw.info["sfreq"]))
@@ -46,16 +83,7 @@ def gaps(raw: Any) -> list[tuple[int, int]]:
     ]
 
 
-def marked_joins(raw: Any) -> dict[float, float | None]:
-    """By the second at which pieces meet, the seconds cut out there. Only EEGLAB's mark has that length."""
-    return {
-        round(onset, 3): duration if text == "boundary" and duration >= 1 else None
-        for onset, duration, text in annotations(raw)
-        if text.casefold().partition("/")[0] in _SEAMS and 1 <= onset < raw.n_times / raw.info["sfreq"] - 1
-    }
-
-
-def read(
+def _read(
     raw: Any, source: str, channel: int, first: int, last: int, whole: bool = False
 ) -> Float32[np.ndarray, " n"]:
     """Samples of one channel, in the Raw's unit. `whole` reads them in one call."""

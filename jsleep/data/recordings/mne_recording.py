@@ -57,8 +57,8 @@ def open_raw(path: Path) -> Any:
     with reading(path):
         import mne
 
-        if own := recording_files.CHECKED_FORMATS.get(recording_files.ending(path)):
-            own.check(path)
+        if checker := recording_files.CHECKED_FORMATS.get(recording_files.ending(path)):
+            checker.check(path)
         else:
             _check_other(path)
         read = mne.io.read_raw_egi if recording_files.ending(path) == ".raw" else mne.io.read_raw

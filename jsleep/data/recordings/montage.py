@@ -21,7 +21,7 @@ _NUMBERED = re.compile(r"(?<!socket )\b[A-H]\d{1,3}\b", re.IGNORECASE)
 
 def meanings_in(file_name: str) -> tuple[tuple[str, str], ...]:
     """What the labels mean in a file of a known cohort."""
-    known = (own for start, own in _MEANINGS.items() if re.match(start, file_name, re.IGNORECASE))
+    known = (meanings for start, meanings in _MEANINGS.items() if re.match(start, file_name, re.IGNORECASE))
     return tuple(next(known, {}).items())
 
 

@@ -76,13 +76,13 @@ def starts_as_edf(path: Path) -> bool:
 
 
 def _beside(path: Path, endings: Sequence[str]) -> list[Path]:
-    spellings = ([path.with_name(stem(path) + e) for e in (own, own.upper())] for own in endings)
+    spellings = ([path.with_name(stem(path) + e) for e in (suffix, suffix.upper())] for suffix in endings)
     return [found for pair in spellings if (found := next(filter(os.path.isfile, pair), None))]
 
 
 def main_file(path: Path) -> Path:
     """The header that opens a recording, given any of its files."""
-    headers = [own for own, rest in _MNE_FORMATS.items() if path.suffix.casefold() in rest]
+    headers = [suffix for suffix, rest in _MNE_FORMATS.items() if path.suffix.casefold() in rest]
     if not (headers and ending(path)) or starts_as_edf(path):
         return path
     return next(iter(_beside(path, headers)), path)

@@ -1,9 +1,15 @@
 """Microvolts from any spelling of a voltage, and doubts about an amplitude."""
 
+import dataclasses
+import math
 import re
 import unicodedata
 
+import numpy as np
+
+from jsleep.data.night import EPOCH_SECONDS
 from jsleep.data.recordings.channels import Kind
+from jsleep.data.recordings.traces import Recording, Trace
 from jsleep.errors import InputError
 
 # The micro sign as Latin-1 shows it when it was written in another code page, or lost on the way.
@@ -12,6 +18,8 @@ _VOLT = "(?:v|volts?|в|â)"
 _SCALES = {f"(?:{_MICRO})": 1.0, "(?:m|mill?i|м)": 1e3, "": 1e6, "(?:n|nano)": 1e-3}
 # The median standard deviation of an epoch, in µV. Each range is under a millionfold, the usual error.
 _PLAUSIBLE = {"EEG": (0.5, 1_000), "EOG": (0.5, 2_000), "EMG": (0.05, 2_000), "other": (0.05, 5_000)}
+# People and montages differ by less. Past this, a mistake of unit is the likelier cause.
+LARGEST_FACTOR = 5
 ADVICE = (
     "Give the unit of its values, such as uV, mV or 0.25uV: --unit=mV in scoring, --set=unit=mV in training and "
     'evaluating, or unit="mV" in Python.'
@@ -48,8 +56,43 @@ def amplitude_doubt(kind: Kind, deviation: float) -> str:
     )
 
 
+def unlike(channel: str, found: float, usual: float, factor: float = LARGEST_FACTOR) -> str:
+    """Empty unless a channel's amplitude is that many times larger or smaller than in the training data."""
+    if usual / factor <= found <= usual * factor:
+        return ""
+    return f"the amplitude of {channel!r} is {found:.3g} µV, against {usual:.3g} µV in the model's training data."
+
+
 def unit_doubt(unit: str) -> str:
     """Empty if it is a voltage."""
     if microvolts_in(unit):
         return ""
     return f"has the unit {unit!r}, which is not a known voltage" if unit else "has no unit"
+
+
+def with_unit(recording: Recording, unit: str) -> Recording:
+    """With the user's unit in place of the file's, but for a channel that only the file's unit makes plausible.
+
+    So one word mends a cohort in which some files or channels are right already.
+    """
+    scale = given_scale(unit)
+
+    def trace(channel: int) -> Trace:
+        stored, kind = recording.trace(channel), recording.kinds[channel]
+        stated = microvolts_in(stored.unit)
+        factor = np.float32(scale / (stated or 1))
+        if stated and factor != 1:
+            deviation = _typical_deviation(recording, channel, stored)
+            if amplitude_doubt(kind, factor * deviation) and not amplitude_doubt(kind, deviation):
+                return stored
+        return Trace(lambda first, last: stored.read(first, last) * factor, stored.step * float(factor))
+
+    return dataclasses.replace(recording, trace=trace)
+
+
+def _typical_deviation(recording: Recording, channel: int, trace: Trace) -> float:
+    rate = recording.rates[channel]
+    length = int(rate * sum(stretch.seconds for stretch in recording.stretches))
+    size = min(length, math.ceil(EPOCH_SECONDS * rate))
+    found = [trace.read(at, at + size).std() for at in np.linspace(0, length - size, 32).astype(int).tolist()]
+    return float(np.median([deviation for deviation in found if deviation > trace.step] or [0]))

@@ -1,0 +1,60 @@
+"""Samples in memory as a `Recording`."""
+
+import datetime
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from jsleep.data.night import EPOCH_SECONDS, masked_as_nan
+from jsleep.data.recordings import (
+    channels,
+    units,
+)
+from jsleep.data.recordings.montage import Montage
+from jsleep.data.recordings.traces import Recording, Stretch, Trace, exact_rate
+from jsleep.errors import InputError
+
+
+def from_array(
+    signals: Any,
+    rate: float,
+    names: Sequence[str] | None,
+    unit: str = "uV",
+    start: datetime.datetime | None = None,
+    source: str = "the array",
+) -> Recording:
+    """Of `[samples]`, `[channels, samples]`, or epochs as `night_from_array` describes."""
+    exact, scale = exact_rate(source, rate), units.given_scale(unit)
+    try:
+        array = np.atleast_2d(masked_as_nan(signals))
+    except ValueError as error:
+        raise InputError(f"{source}: its channels differ in length.") from error
+    if array.shape[-1] == EPOCH_SECONDS * exact and array.ndim == 2 and names and len(names) == 1:
+        array = array[:, None]
+    if array.ndim == 3 and EPOCH_SECONDS * exact in array.shape[1:]:
+        channel_axis = 1 if array.shape[2] == EPOCH_SECONDS * exact else 2
+        array = np.moveaxis(array, channel_axis, 0).reshape(array.shape[channel_axis], -1)
+    elif array.shape[-1] == EPOCH_SECONDS * exact and len(array) > 1 and not names:
+        raise InputError(
+            f"{source}: its shape {array.shape} could be that many epochs of one channel, or channels of one "
+            'epoch. Name the channels, as with channels=["EEG"] for one.'
+        )
+    if array.ndim != 2 or array.dtype.kind not in "fiu" or not 0 < array.shape[0] <= array.shape[1]:
+        raise InputError(
+            f"{source}: it must hold real numbers, as [samples], [channels, samples] or epochs of "
+            f"{EPOCH_SECONDS} s, not {array.dtype} of shape {np.shape(signals)}."
+        )
+    if names is None:
+        names = ["EEG"] if len(array) == 1 else [f"EEG {i + 1}" for i in range(len(array))]
+    if len(names) != len(array):
+        raise InputError(f"{source}: it has {len(array)} channels, but {len(names)} names were given.")
+    return Recording(
+        source=source,
+        montage=Montage(channels.distinct(names)),
+        rates=(exact,) * len(array),
+        start=start,
+        stretches=(Stretch(0.0, Fraction(0), array.shape[1] / exact),),
+        trace=lambda i: Trace(lambda first, last: (array[i, first:last] * scale).astype(np.float32)),
+    )
