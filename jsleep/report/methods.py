@@ -34,10 +34,10 @@ class Methods(NamedTuple):
     reminder: str
 
     def files(self) -> dict[str, str]:
-        listed = "".join(f"- {markup.markdown(own.text())}\n" for reference in self.references)
+        listed = "".join(f"- {markup.markdown(reference.text())}\n" for reference in self.references)
         latex = markup.latex(self.paragraph)
         for reference in self.references:
-            latex = latex.replace(f" {markup.latex(own.mark)}", f"~\\cite{{{own.key}}}")
+            latex = latex.replace(f" {markup.latex(reference.mark)}", f"~\\cite{{{reference.key}}}")
         return {
             "methods.md": f"{markup.markdown(self.paragraph)}\n\n## References\n\n{listed}\n*{self.reminder}*\n",
             "methods.tex": f"% {self.reminder}\n{latex}\n",
@@ -114,7 +114,7 @@ def _data(results: Results) -> Iterator[str]:
         yield f"{which} were {sizes}."
     elif len(cohorts) > 1:
         each = [
-            f"{_cohort(name, own['simulated'])}{_channels(own['channels'])}"
+            f"{_cohort(name, cohort['simulated'])}{_channels(cohort['channels'])}"
             for name, cohort in cohorts.items()
         ]
         yield f"{which} were {sizes}, from {counted(len(each), 'cohort')}: {'; '.join(each)}."

@@ -35,7 +35,7 @@ def print_summary(results: Mapping[str, Any]) -> None:
     print_table(
         [f"Stage{label}", "Epochs", *(kind.capitalize() for kind in kinds)],
         [
-            [name, f"{own['n_epochs']:,}", *(percent(scores[kind]) for kind in kinds)]
+            [name, f"{scores['n_epochs']:,}", *(percent(scores[kind]) for kind in kinds)]
             for name in results["classes"]
             for scores in [results["per_class"][name]]
         ],
@@ -51,7 +51,7 @@ def print_summary(results: Mapping[str, Any]) -> None:
         rows = [
             [
                 f"{name} (simulated)" if scores.get("simulated") else name,
-                f"{own['n_epochs']:,}",
+                f"{scores['n_epochs']:,}",
                 percent(scores["accuracy"]),
                 percent(scores["macro_f1"]),
                 decimal(scores["kappa"]),

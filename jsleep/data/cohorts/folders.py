@@ -210,7 +210,8 @@ def _bids_candidates(
         return _entities(path).get("acq", "").casefold()
 
     owned = {candidate.path for candidates in by_name.values() for candidate in candidates}
-    loose, devices = collections.defaultdict(list), collections.defaultdict(dict)
+    loose = collections.defaultdict(list)
+    devices: dict[object, dict[str, Path]] = collections.defaultdict(dict)
     for path in files.others:
         if path not in owned and names_a_hypnogram(path):
             loose[_entities(path).get("sub")].append(path)

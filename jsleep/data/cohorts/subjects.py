@@ -121,7 +121,7 @@ def identify(nights: Sequence[Evidence], folder: str = "") -> list[tuple[str, Cl
     members = collections.defaultdict(list)
     for place, first in enumerate(groups(clues, stated)):
         members[first].append(place)
-    subjects, taken = {}, {*stated, *(night.name for night in nights)}
+    subjects, taken = dict[int, str](), {*stated, *(night.name for night in nights)}
     for first, places in members.items():
         shared = [by_name[place][0] for place in places if by_name[place][1] and len(places) > 1]
         free = [person for person in shared if person not in taken]
