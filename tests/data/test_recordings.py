@@ -106,15 +106,19 @@ def test_units_become_microvolts(tmp_path, unit, scale):
     [
         ({"unit": ""}, "has no unit"),
         ({"unit": "counts"}, "'counts', which is not a known voltage"),
-        ({"unit": "mV"}, "implausible amplitude"),
-        ({"low": "-0.5", "high": "0.5"}, "implausible amplitude"),
         ({"records": 320}, "read 300 whole data records, where its header promises 320"),
         ({"records": 200}, "read 300 whole data records, where its header promises 200"),
     ],
 )
-def test_a_doubt_is_a_warning(tmp_path, options, doubt):
+def test_a_faulty_header_is_a_warning_beside_the_right_samples(tmp_path, options, doubt):
     with pytest.warns(UserWarning, match=f"a.edf.*{doubt}"):
-        assert len(data.load_night(write_edf(tmp_path / "a.edf", **options)).signals) == 10
+        assert_is_the_eeg(data.load_night(write_edf(tmp_path / "a.edf", **options)))
+
+
+@pytest.mark.parametrize("options", [{"unit": "mV"}, {"low": "-0.5", "high": "0.5"}])
+def test_an_implausible_amplitude_is_a_warning(tmp_path, options):
+    with pytest.warns(UserWarning, match=r"a.edf.*implausible amplitude.*--unit"):
+        data.load_night(write_edf(tmp_path / "a.edf", **options))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from jsleep.data.recordings.lights import from_annotations
 from jsleep.errors import InputError
 from jsleep.inference.inputs import night_inputs
 from jsleep.inference.system import Source, System
+from jsleep.model import load_model
 from tests.data.writers import write, write_edf
 from tests.scoring.nights import LABELS, NIGHT, ToneModel, simulated, tones
 
@@ -153,3 +154,56 @@ def test_a_folder_names_every_file_that_could_be_a_night_and_is_not_scored(tmp_p
     with pytest.warns(UserWarning, match=r"not opened: c.npy, d.CHANNEL1.DAT, e.a.zip\. "):
         batch = scoring.score_all(tmp_path / "in", tmp_path / "out", ToneModel(), formats=["csv"])
     assert [(row["name"], row["total_sleep_time"]) for row in batch.rows] == [("a", 4), ("b", 4)]
+
+
+@pytest.fixture(scope="module")
+def starter():
+    return load_model("starter")
+
+
+ELECTRODES = [
+    "Fp1",
+    "Fp2",
+    "F3",
+    "F4",
+    "Fz",
+    "C3",
+    "C4",
+    "Cz",
+    "P3",
+    "P4",
+    "Pz",
+    "O1",
+    "O2",
+    "Oz",
+    "M1",
+    "M2",
+]
+
+
+@pytest.mark.parametrize(
+    ("sources", "labels", "options", "doubt"),
+    [
+        (["C4-M1"], ["C4-M1"], {"unit": ""}, "has no unit"),
+        (["C4-M1"], ["C4-M1"], {"unit": "V"}, "implausible amplitude"),
+        (["C4-M1", "F3-M2"], ["EEG1", "EEG2"], {}, "do not say where"),
+        (["C4-Cz", "F3-Cz"], ["C4", "F3"], {}, "no mastoid"),
+        (
+            [f"{name}-Fpz" for name in ELECTRODES],
+            [f"B{i + 1}" for i in range(16)],
+            {},
+            "guess at derivations",
+        ),
+        (["E1-M2"], ["E1-M2"], {}, "from EOG alone"),
+    ],
+)
+def test_what_the_starter_only_warns_of_does_not_spoil_its_stages(
+    tmp_path, starter, sources, labels, options, doubt
+):
+    night = simulated(*sources, epochs=240)
+    channels = dict(zip(labels, night.signals.swapaxes(0, 1).reshape(len(labels), -1), strict=True))
+    with pytest.warns(UserWarning, match=doubt):
+        scored = scoring.score(
+            write_edf(tmp_path / "a.edf", channels, seconds=7200, top=1000, **options), starter
+        )
+    assert np.mean(scored.stages == night.stages) > 0.78
