@@ -25,8 +25,21 @@ def later(start: Start, seconds: float) -> Start:
     return None if start is None else time_of_day(seconds_of_day(start) + seconds)
 
 
+def has_blank_date(start: datetime.datetime) -> bool:
+    """Whether it is on a day that anonymisers and libraries write in place of the date."""
+    return (start.month, start.day) == (1, 1) and start.year in (1970, 1985, 2000)
+
+
 def is_blanked(start: Start) -> bool:
-    """Whether it is unknown, or the midnight that anonymisers and libraries write in place of a start."""
+    """Whether it is unknown, or the midnight of such a day."""
     if isinstance(start, datetime.datetime):
-        return start.replace(microsecond=0) in [datetime.datetime(year, 1, 1) for year in (1970, 1985, 2000)]
+        return has_blank_date(start) and seconds_of_day(start) < 1
     return start is None
+
+
+def may_go_forward(start: datetime.datetime) -> bool:
+    """Whether summer time may begin in the night from `start`: at a weekend of spring, north or south."""
+    morning = start + datetime.timedelta(hours=12)
+    return morning.month in (3, 4, 9, 10, 11) and (
+        morning.weekday() == 6 or (morning.weekday() > 3 and morning.day > 22)
+    )

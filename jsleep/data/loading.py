@@ -145,8 +145,6 @@ def _night(
         hypnogram = read_hypnogram(hypnogram, **reading)
     elif reading.get("hypnogram_options"):
         raise InputError(f"{source}: hypnogram_options needs a hypnogram that is still to be read.")
-    if hypnogram is not None and recording.seams:
-        _check_seams(hypnogram, recording)
     scoring = align(hypnogram, recording)
     recording = dataclasses.replace(recording, trace=functools.cache(recording.trace))
 
@@ -177,8 +175,8 @@ def _night(
         rk_stages=scoring.rk_stages,
         start=recording.start if isinstance(recording.start, datetime.datetime) else None,
         offset=scoring.offset,
-        lights_off=marked.off,
-        lights_on=marked.on,
+        lights_off=marked.off if scoring.lights.off is None else scoring.lights.off,
+        lights_on=marked.on if scoring.lights.on is None else scoring.lights.on,
         unit_doubts=doubts,
         unit_is_given=unit_is_given,
     )
@@ -195,18 +193,6 @@ def _unit_doubt(
     deviation = np.median(epochs[np.flatnonzero(intact)[:: 1 + intact.sum() // 64]].std(axis=1, dtype=float))
     stated = [units.unit_doubt(recording.trace(channel).unit) for channel in derivation.stored]
     return max(stated) or units.amplitude_doubt(kind, float(deviation))
-
-
-def _check_seams(hypnogram: Hypnogram, recording: Recording) -> None:
-    """A hypnogram fits a recording with time missing only if it was made from the same samples."""
-    end = hypnogram.offset + EPOCH_SECONDS * len(hypnogram.stages)
-    ends_with_it = any(abs(end - recording.seconds - cut) < EPOCH_SECONDS for cut in (0, recording.cropped))
-    if not (ends_with_it or hypnogram.source == recording.source or hypnogram.clues.is_moved):
-        raise InputError(
-            f"{recording.source}: it is joined from pieces, nothing says how much time is missing between them, and "
-            f"{hypnogram.source} does not end where it does. Load each piece alone. If no time is missing, add "
-            "hypnogram_options=offset:0."
-        )
 
 
 def check_readable(recording: Recording, name: str) -> None:

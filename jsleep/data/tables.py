@@ -1,25 +1,23 @@
 """Text files as rows of cells, however they were saved."""
 
-import codecs
 import csv
 import dataclasses
 import datetime
 import io
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import charset_normalizer
+
 from jsleep.data import limits
 from jsleep.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Left to choose among all that it knows, the library takes some plain ASCII tables for UTF-16.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "cp1251", "latin_1"]
 # Terminal colours, byte-order marks left by joining files, zero-width spaces, padding and DOS's end of file.
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\ufeff\u200b\x00\x1a]")
 # Words stay together in quotes, in "Sleep stage 2", and before "PM" or a unit in brackets.
@@ -34,15 +32,6 @@ _JSON = re.compile(
 QUOTED_BLANK = '""'
 # A line of a preamble, such as "Events list: N3,N2,N1", which says nothing of the table's shape.
 _DETAIL = re.compile(r"\*\w|[^\W\d][\w ]{2,30}:(?:\s|$)")
-
-
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeDecodeError):
-        raise error
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("jsleep-stray-bytes", _as_windows_1252)
 
 
 class NotATableError(InputError):
@@ -81,27 +70,27 @@ class Table:
         return "\n".join(self.separator.join(row.cells) for row in rows)
 
 
-def read_text(path: Path, code_page: str | None = None) -> str:
-    """The text with plain line ends.
-
-    Without a byte-order mark or an XML declaration it is read as UTF-8. What is not UTF-8 is read in
-    `code_page`, or byte by byte as Windows-1252: that can garble a name, but never a stage or a number.
-    """
+def read_text(path: Path) -> str:
+    """The text with plain line ends. A legacy encoding can garble a name, but never a stage or a number."""
     limits.check_size(path, path.stat().st_size)
     with open(path, "rb") as file:
         head = file.read(4096)
-        encoding = _marked_encoding(path, head)
-        opening = head.decode(encoding or "utf-8", "ignore")
+        if len(re.findall(rb"[\x01-\x03\x06-\x08\x0e-\x19]", head)) > 2 + len(head) / 100 or bytes(
+            16
+        ) in head.rstrip(b"\0"):
+            raise NotATableError(
+                f"{path}: it is a binary file of an unknown format. Export it as text or EDF+."
+            )
+        opening = head.decode("ascii", "ignore").replace("\0", "")
         if is_json(opening):
             _check_values(path, file)
         elif not is_xml(opening):
             _check_lines(path, file)
-    content = path.read_bytes()
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeError:
-        text = content.decode(encoding or code_page or "utf-8", "jsleep-stray-bytes")
-    return _INVISIBLE.sub("", text).replace("\r\n", "\n").replace("\r", "\n")
+    # No threshold, since a table of codes is a mess by the standards of prose.
+    match = charset_normalizer.from_bytes(
+        path.read_bytes(), threshold=math.inf, cp_isolation=_ENCODINGS
+    ).best()
+    return _INVISIBLE.sub("", str(match)).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def is_xml(text: str) -> bool:
@@ -112,29 +101,6 @@ def is_xml(text: str) -> bool:
 
 def is_json(text: str) -> bool:
     return bool(_JSON.match(text))
-
-
-def _marked_encoding(path: Path, head: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    for encoding, (high, low) in (
-        ("utf-16-le", (head[1::2], head[::2])),
-        ("utf-16-be", (head[::2], head[1::2])),
-    ):
-        if high.count(0) > 0.7 * len(high) and low.count(0) < 0.1 * len(low):
-            return encoding
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > 2 + len(head) / 100 or head.count(0) > len(head) / 2:
-        raise NotATableError(f"{path}: it is a binary file of an unknown format. Export it as text or EDF+.")
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", head)
-    # A file that was saved again often keeps a declaration of UTF-16 or UTF-8 that is no longer true.
-    if declared and not declared[1].lower().startswith(b"utf"):
-        try:
-            b"<".decode(declared[1].decode())
-        except (LookupError, UnicodeError):
-            return None
-        return declared[1].decode()
-    return None
 
 
 def _check_lines(path: Path, file: io.BufferedReader) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jsleep import data
+from jsleep.errors import InputError
 from tests.data.writers import FORMATS, STAGES, START, WORDS, eeg, runs, write, write_edf
 
 NIGHT = np.repeat([0, 1, 2, 3, 2, 4], [7, 3, 20, 12, 8, 10]).tolist() * 8  # Four hours.
@@ -51,17 +52,17 @@ def test_a_change_of_the_clock_is_named_and_undone(tmp_path, head, template, cha
 
 def test_numbers_that_are_an_hour_from_the_clock_all_night(tmp_path):
     path = table(tmp_path, "epoch,clock,stage", "{n},{t:%T},{w}", shift=3600)
-    with pytest.warns(UserWarning, match="epoch numbers differ from them by an hour"):
-        assert read(path, epochs=600) == [-1] * 120 + NIGHT
-    assert read(path, hypnogram_options="clock:none") == NIGHT
+    with pytest.raises(InputError, match=r"differ by an hour.*offset:-3600"):
+        read(path, epochs=600)
+    assert read(path, epochs=600, hypnogram_options="offset:0") == [-1] * 120 + NIGHT
+    assert read(path, hypnogram_options="offset:-3600") == read(path, hypnogram_options="clock:none") == NIGHT
 
 
 def test_a_row_out_of_order_is_no_change_of_the_clock(tmp_path):
     path = table(tmp_path, "clock,stage", "{t:%T},{w}")
     lines = path.read_text().split("\n")
     lines[250:252] = lines[251], lines[250]
-    with pytest.warns(UserWarning, match="put in order of time"):
-        assert read(write(path, "\n".join(lines))) == NIGHT
+    assert read(write(path, "\n".join(lines))) == NIGHT
 
 
 def test_stated_offsets_settle_it(tmp_path):
@@ -69,14 +70,48 @@ def test_stated_offsets_settle_it(tmp_path):
 
 
 def test_a_list_of_changes_may_hide_the_lost_hour(tmp_path):
-    with pytest.warns(UserWarning, match="overhang|an hour late"):
-        read(table(tmp_path, "clock,stage", "{t:%T},{w}", 3600, changes_only=True))
+    path = table(tmp_path, "clock,stage", "{t:%T},{w}", 3600, changes_only=True)
+    with pytest.warns(UserWarning, match="forward an hour"):
+        assert read(path) == NIGHT
+    with pytest.raises(InputError, match="summer time may have begun"):
+        read(path, epochs=630)
 
 
-def test_an_hour_that_is_missing_at_another_time_stays_missing(tmp_path):
-    with pytest.warns(UserWarning, match="from 00:49:30 to 01:50:00, and the hour between is left unscored"):
-        stages = read(table(tmp_path, "clock,stage", "{t:%T},{w}", 3600, at=100), epochs=600)
-    assert stages == NIGHT[:100] + [-1] * 120 + NIGHT[100:]
+@pytest.mark.parametrize("at", [100, 240])
+def test_an_hour_that_the_recording_holds_stays_missing(tmp_path, at):
+    path = table(tmp_path, "clock,stage", "{t:%T},{w}", 3600, at=at)
+    assert read(path, epochs=600) == NIGHT[:at] + [-1] * 120 + NIGHT[at:]
+
+
+def test_a_pause_that_the_recording_lacks_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"40 epochs past the end.*for a pause"):
+        read(table(tmp_path, "clock,stage", "{t:%T},{w}", 1200, at=100))
+
+
+def test_the_date_tells_a_pause_from_summer_time(tmp_path):
+    path = table(tmp_path, "time,stage", "{t:%F %T},{w}", 3600)
+    with pytest.raises(InputError, match=r"summer time may have begun.*offset:0"):
+        read(path, epochs=630)
+    paused = NIGHT[:240] + [-1] * 120 + NIGHT[240:] + [-1] * 30
+    assert read(path, epochs=630, hypnogram_options="offset:0") == paused
+    write(path, path.read_text().replace("03-28", "03-10"))
+    assert read(path, start=MIDNIGHT.replace(day=10), epochs=630) == paused
+
+
+def test_a_dated_pause_of_over_half_a_day(tmp_path):
+    path = write(
+        tmp_path / "h.csv", "time,duration,stage\n2021-03-10 06:00:00,60,W\n2021-03-10 22:00:00,60,N2"
+    )
+    assert data.read_hypnogram(path).stages.tolist() == [0, 0] + [-1] * (16 * 120 - 2) + [2, 2]
+
+
+@pytest.mark.filterwarnings("ignore:.*epoch numbers are used, unless")
+def test_the_recordings_length_says_whether_it_holds_a_pause(tmp_path):
+    path = table(tmp_path, "epoch,time,stage", "{n},{t:%F %T},{w}", 600)
+    assert read(path) == NIGHT
+    assert read(path, epochs=500) == NIGHT[:240] + [-1] * 20 + NIGHT[240:]
+    with pytest.raises(InputError, match=r"epoch:none.*clock:none"):
+        read(path, epochs=540)
 
 
 @pytest.mark.parametrize(("hours", "zone"), [(1, r"\+1"), (-5, "-5"), (5.5, r"\+5.5"), (10, r"\+10")])
@@ -95,14 +130,16 @@ def test_utc_is_named(tmp_path, head, template, hours, zone):
 def test_utc_that_fits_at_both_ends_is_local_time(tmp_path):
     path = table(tmp_path, "time,stage", "{t:%FT%T}+00:00,{w}")
     assert read(path) == NIGHT
-    with pytest.warns(UserWarning, match="times are UTC"):
+    with pytest.raises(InputError, match=r"times are UTC.*offset"):
         read(path, epochs=600)
+    with pytest.raises(InputError, match="dates differ"):
+        read(path, start=MIDNIGHT.replace(day=21))
 
 
 @pytest.mark.parametrize(("shift", "end"), [(-1200, "start"), (1200, "end")])
 def test_an_overhang_at_one_end_with_the_other_uncovered(tmp_path, shift, end):
     path = table(tmp_path, "time,stage", "{t:%F %T},{w}", shift=shift)
-    with pytest.warns(UserWarning, match=f"40 scored epochs overhang the {end}.*offset:{-shift}"):
+    with pytest.raises(InputError, match=f"40 scored epochs overhang the {end}.*offset:{-shift}"):
         read(path)
     assert read(path, hypnogram_options=f"offset:{-shift}") == NIGHT
 
@@ -146,10 +183,41 @@ def test_a_list_that_was_cut_like_the_raw(recording, tmp_path):
     import mne
 
     raw = mne.io.read_raw_edf(recording, verbose="error").crop(120)
-    with pytest.warns(UserWarning, match="start where the cropped recording does"):
-        assert (
-            data.load_night(raw, FORMATS["words"](tmp_path / "h", STAGES[4:])).stages.tolist() == STAGES[4:]
-        )
+    assert data.load_night(raw, FORMATS["words"](tmp_path / "h", STAGES[4:])).stages.tolist() == STAGES[4:]
+    path = FORMATS["onsets-tsv"](tmp_path / "h", STAGES[4:])
+    with pytest.raises(InputError, match=r"120 s were cropped.*offset:120"):
+        data.load_night(raw, path)
+    assert data.load_night(raw, path, hypnogram_options="offset:120").stages.tolist() == STAGES[4:]
+
+
+@pytest.mark.parametrize("dated", [True, False])
+@pytest.mark.parametrize("tmin", [0, 30, 60, 89.5, 90, 100, 150, 210])
+@pytest.mark.parametrize("tmax", [240, 270, None])
+def test_a_raw_may_be_cropped_anywhere(recording, tmin, tmax, dated):
+    import mne
+
+    raw = mne.io.read_raw_edf(recording, verbose="error")
+    notes = mne.Annotations(
+        *zip(*((30 * i, 30 * n, f"Sleep stage {WORDS[s]}") for i, n, s in runs(STAGES)), strict=True)
+    )
+    raw = (raw if dated else raw.set_meas_date(None)).set_annotations(notes).crop(tmin, tmax)
+    night = data.load_night(raw, raw.annotations)
+    first = round((tmin + night.offset) / 30)
+    assert night.stages.tolist() == STAGES[first : first + len(night.stages)]
+    assert first + len(night.stages) == (tmax or 300) // 30
+
+
+@pytest.mark.parametrize("name", ["words", "profusion", "onsets-tsv"])
+def test_a_hypnogram_as_long_as_the_stored_samples_passes_over_a_gap(tmp_path, name):
+    recording = write_edf(tmp_path / "gap.edf", onsets=[*range(120), *range(240, 420)])
+    with_gap = STAGES[:4] + [-1] * 4 + STAGES[4:]
+    with warnings.catch_warnings(action="ignore"):
+        for stages in (STAGES, with_gap):
+            assert (
+                data.load_night(recording, FORMATS[name](tmp_path / "h", stages)).stages.tolist() == with_gap
+            )
+        with pytest.raises(InputError, match=r"paused for 120 s.*offset:0"):
+            data.load_night(recording, FORMATS[name](tmp_path / "h", STAGES[:7]))
 
 
 def test_a_file_that_starts_after_its_origin(recording, tmp_path):
@@ -162,5 +230,5 @@ def test_a_file_that_starts_after_its_origin(recording, tmp_path):
         FORMATS["onsets-tsv"](tmp_path / "b", STAGES[:9]),
     )
     assert data.load_night(tmp_path / "a_raw.fif", whole).stages.tolist() == STAGES[2:]
-    with pytest.warns(UserWarning, match="60 s were cropped.*offset:60"):
+    with pytest.raises(InputError, match=r"60 s were cropped.*offset:60"):
         data.load_night(tmp_path / "a_raw.fif", part)

@@ -16,8 +16,8 @@ from tests.data.writers import FORMATS, STAGES, START, WORDS, write, write_edf
 @pytest.mark.parametrize(
     ("text", "options", "stages"),
     [
-        (rows("{c},{r}"), "stage:2", STAGES),
-        ("one,two\n" + rows("{c},{r}"), "stage:2", STAGES),
+        (rows("{c},{r}").replace("5", "R"), "stage:2", STAGES),
+        ("one,two\n" + rows("{c},{r}").replace("5", "R"), "stage:2", STAGES),
         ("mine;when;yours\n" + rows("W;{s}000;{w}", first=2), "stage:yours,onset:when,time_unit:ms", LATE),
         ("onset (samples),stage\n" + rows("{s}00,{w}"), {"time_unit": "100 Hz"}, STAGES),
         ("onset,page,stage\n" + rows("0,{n},{w}", first=2), "epoch:page", LATE),
@@ -66,7 +66,10 @@ def test_a_bad_option_is_named(recording, tmp_path, options, cause):
 
 def test_an_option_that_cannot_apply_is_named(tmp_path):
     with pytest.warns(UserWarning, match="read as NSRR XML, not as a table"):
-        data.read_hypnogram(FORMATS["nsrr"](tmp_path / "h.xml", STAGES), hypnogram_options="time_unit:ms")
+        hypnogram = data.read_hypnogram(
+            FORMATS["nsrr"](tmp_path / "h.xml", STAGES), hypnogram_options="time_unit:ms"
+        )
+    assert hypnogram.stages.tolist() == STAGES
 
 
 def test_options_reach_a_run_and_its_fingerprints(tmp_path):
@@ -112,8 +115,9 @@ def test_any_sheet_is_read_and_a_rival_is_named(tmp_path):
 
     for rival, cause in ((faulty, "'banana'"), (sheet(night[1:]), "'Other' differs")):
         workbook(path, Other=rival, Night=sheet(night))
-        with pytest.warns(UserWarning, match=f"'Night' is read.*sheet:NAME.*{cause}"):
-            assert data.read_hypnogram(path).stages.tolist() == night
+        with pytest.raises(InputError, match=f"'Night' is a hypnogram.*sheet:NAME.*{cause}"):
+            data.read_hypnogram(path)
+        assert data.read_hypnogram(path, hypnogram_options="sheet:Night").stages.tolist() == night
     assert data.read_hypnogram(path, hypnogram_options="sheet:other").stages.tolist() == night[1:]
 
 
@@ -123,8 +127,9 @@ def test_a_second_rater_and_a_machine_are_named(tmp_path):
     with pytest.warns(UserWarning, match="the scorings 'idle', 'busy'"):
         assert data.read_hypnogram(path).stages.tolist() == [0] * 10
     assert data.read_hypnogram(path, scorer=2).stages.tolist() == STAGES
-    with pytest.warns(UserWarning, match="no stages by a person.*MachineStaging"):
-        assert data.read_hypnogram(FORMATS["alice"](path, [-1])).stages.tolist() == [4]
+    with pytest.raises(InputError, match=r"no stages by a person.*scorer=2"):
+        data.read_hypnogram(FORMATS["alice"](path, [-1]))
+    assert data.read_hypnogram(path, scorer=2).stages.tolist() == [4]
 
 
 def test_the_last_stage_of_alice_ends_with_the_session(recording, tmp_path):
@@ -152,6 +157,7 @@ def test_unsure_is_unscored(tmp_path):
     [
         ("ucddb002_stage.txt", "\n".join("0223345311")),
         ("wsc-visit1-1-nsrr.stg.txt", rows("{n}\t{r}\t{c}").replace("7\t3", "7\t4")),
+        ("P1.STA", rows("{n}\t{r}").replace("7\t3", "7\t4")),
         ("a.vis", rows("{n} {r}").replace(" 5", " r")),
     ],
 )
@@ -159,10 +165,95 @@ def test_formats_that_are_known_by_name(recording, tmp_path, name, text):
     assert data.load_night(recording, write(tmp_path / name, text)).stages.tolist() == STAGES
 
 
-def test_a_vis_file_has_epochs_of_20_s_and_may_skip_some(recording, tmp_path):
-    with pytest.warns(UserWarning, match="epoch length is taken as 20 s"):
-        night = data.load_night(recording, write(tmp_path / "a.vis", "3\n1 1\n4 2 B\n7 3\n10 r\n12 e\n"))
-    assert night.stages.tolist() == [-1, -1, *HALVED[2:]]
+@pytest.mark.parametrize("summary", ["", "3\n\n 0 1 2 3 r TOTAL\n 0 3 3 3 3 12\n 0% 25% 25% 25% 25% 100%\n"])
+def test_a_vis_file_has_epochs_of_20_s_and_may_skip_some(recording, tmp_path, summary):
+    path = write(tmp_path / "a.vis", f"3\n1 1\n4 2 B\n7 3\n10 r\n12 e\n{summary}")
+    assert data.load_night(recording, path).stages.tolist() == [-1, -1, *HALVED[2:]]
+    assert data.read_hypnogram(path).stages.tolist() == [-1, -1, *HALVED[2:]]
+
+
+def test_a_vis_file_that_fits_neither_epoch_length_is_refused(recording, tmp_path):
+    with pytest.raises(InputError, match=r"a\.vis: its epochs may be 20 or 30 s.*epoch_length"):
+        data.load_night(recording, write(tmp_path / "a.vis", "0\n1 0\n3 2\n6 e\n"))
+
+
+def every(seconds, codes):
+    return "".join(f"{codes[stage]}\n" * (30 // seconds) for stage in STAGES)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"a.txt": "[HypnogramAASM]\n" + every(5, "53214")},
+        {"a.txt": "[HypnogramR&K]\n" + every(5, "53204")},
+        {"Hypnogram_excerpt3.txt": "[hypnogram]\n" + every(5, "53204")},
+        {"a.hyp": "time_base 5.000000\nsampling_period 0.004\nepoch_nb 60\nepoch_list\n" + every(5, "01245")},
+        {"a.txt": "# Sampling rate: 1 Hz\n" + every(1, WORDS)},
+        {"a.txt": "# sampling rate: 256 Hz\n# step: 5 s\n" + every(5, WORDS)},
+        {"a.txt": every(1, "42103"), "a_description.txt": "time 1\nW 4\nN1 2\nN2 1\nN3 0\nREM 3\nArt -1\n"},
+        {"a.txt": every(5, WORDS), "a.json": '{"EpochLength": 5}'},
+        {
+            "sub-1/sub-1_acq-PSG_events.tsv": "onset\tstaging\n" + rows("{s}\t{r}"),
+            "acq-psg_events.json": '{"staging": {"Levels": {"0": "W", "1": "N1", "2": "N2", "3": "N3", "5": "REM"}}}',
+        },
+    ],
+)
+def test_the_step_and_legend_that_a_file_gives_are_used(tmp_path, files):
+    path, *_ = [write(tmp_path / name, text) for name, text in files.items()]
+    assert data.read_hypnogram(path).stages.tolist() == STAGES
+
+
+@pytest.mark.parametrize(
+    "text", [rows("W, {w}, N2"), rows("{n}\t{t:%T}\tW\t{w}"), "Anna;Ben\n" + rows("W;{w}")]
+)
+def test_columns_of_words_are_scorers(recording, tmp_path, text):
+    assert stages_of(recording, tmp_path, text, scorer=2) == STAGES
+
+
+def luna_xml(instances):
+    return f"<Annotations><StartTime>23.58.00</StartTime><Instances>{instances}</Instances></Annotations>"
+
+
+@pytest.mark.parametrize(
+    "opening", ['<Instance class="{w}">', '<Instance class="SleepStage"><Name>{w}</Name>']
+)
+def test_lunas_xml(recording, tmp_path, opening):
+    arousal = '<Instance class="arousal"><Start>30</Start><Duration>12</Duration></Instance>'
+    stages = rows(opening + "<Start>{s}</Start><Duration>30</Duration></Instance>", first=2)
+    assert stages_of(recording, tmp_path, luna_xml(arousal + stages)) == LATE
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("onset,duration,event\n" + rows("{s},30,{w}") + "60,0,Lights off\n270,0,Lights on", ""),
+        ("onset,event\n" + rows("{s},{w}") + "30,Lights off\n240,Lights on", "offset:30"),
+        (
+            "clock,event\n"
+            + rows("{t:%T},{w}", first=1).replace("N1\n", "N1\n23:59:00,Lights off\n", 1)
+            + "00:02:30,Lights on",
+            "",
+        ),
+        (
+            "epoch,stage,event\n"
+            + rows("{n},{w},").replace("3,N1,", "3,N1,Lights out").replace("10,REM,", "10,REM,Lights on"),
+            "",
+        ),
+        ("Lights off: 23:59:00\nLights on: 00:02:30\n" + rows("{w}"), ""),
+        ("L\nL\n" + rows("{w}", STAGES[2:9]) + "L", ""),
+        (
+            "<a>"
+            + rows("<SleepStage>{r}</SleepStage>")
+            + "<ScoredEvent><Name>Lights Off</Name><Start>60</Start>"
+            "</ScoredEvent><ScoredEvent><Name>Lights On</Name><Start>270</Start></ScoredEvent></a>",
+            "",
+        ),
+    ],
+)
+def test_lights_count_from_the_start_of_the_recording(recording, tmp_path, text, options):
+    hypnogram = data.read_hypnogram(write(tmp_path / "h.txt", text), hypnogram_options=options)
+    night = data.load_night(recording, hypnogram)
+    assert (night.lights_off, night.lights_on) == (60, 270)
 
 
 def test_mne_annotations(recording):

@@ -1,5 +1,6 @@
 import datetime
 import json
+import re
 
 import numpy as np
 import pytest
@@ -186,11 +187,28 @@ LAYOUTS = {
     + rows("{n},{w}").replace("6,", "epoch,stage\n6,")
     + "End of report",
 }
+WITHOUT_LEGEND = {
+    "numpy floats",
+    "decimal commas",
+    "a pandas frame",
+    "numbered, no header",
+    "numbered with commas, no header",
+    "starts and ends, no header",
+    "a title with a number",
+    "a flag after the stage",
+    "a flag under a heading",
+    "json, a named list",
+}
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_layouts(recording, tmp_path, name):
-    assert stages_of(recording, tmp_path, LAYOUTS[name]) == STAGES
+    if name not in WITHOUT_LEGEND:
+        assert stages_of(recording, tmp_path, LAYOUTS[name]) == STAGES
+        return
+    with pytest.raises(InputError, match=r'no legend.*stage_codes="aasm5" for 0:W,1:N1,2:N2,3:N3,5:REM'):
+        stages_of(recording, tmp_path, LAYOUTS[name])
+    assert stages_of(recording, tmp_path, LAYOUTS[name], stage_codes="aasm5") == STAGES
 
 
 @pytest.mark.parametrize(
@@ -252,7 +270,7 @@ def test_other_annotations_are_not_stages(tmp_path):
         assert data.load_night(path, path).stages.tolist() == STAGES
     unknown, dropped = (str(doubt.message) for doubt in doubts)
     assert "passed over: '5', 'Tea'" in unknown
-    assert "'Wake', 'REM' could be a stage, but is not used (at 70 s)" in dropped
+    assert "'Wake', 'REM' could be a stage, but is not used" in dropped and "at 70 s" in dropped
     codes = "5:event,Tea:event,Wake:event,REM:event"
     assert data.load_night(path, path, stage_codes=codes).stages.tolist() == STAGES
 
@@ -289,7 +307,7 @@ def test_a_missing_value_keeps_its_epoch(recording, tmp_path):
         rows("Sleep stage {w}").replace("N3", "-1"),
         rows("{s},{w}").replace("N3", ""),
     ):
-        assert stages_of(recording, tmp_path, text) == [0, 1, 1, 2, 2, -1, -1, 2, 4, 4]
+        assert stages_of(recording, tmp_path, text, stage_codes="aasm5") == [0, 1, 1, 2, 2, -1, -1, 2, 4, 4]
 
 
 TWENTY = [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3, 4, 4, 4]
@@ -299,7 +317,6 @@ HALVED = [0, 0, 1, 1, 2, 2, 3, 3, 4, 4]
 @pytest.mark.parametrize(
     ("text", "doubt", "stages"),
     [
-        (rows("{c}"), "no legend.*4 as REM", STAGES),
         ("# 20 s epochs\n" + rows("{w}", TWENTY), "epoch length is 20 s", HALVED),
         (
             "onset,stage\n" + "".join(f"{20 * i},{WORDS[s]}\n" for i, s in enumerate(TWENTY)),
@@ -317,46 +334,21 @@ HALVED = [0, 0, 1, 1, 2, 2, 3, 3, 4, 4]
             HALVED,
         ),
         ("Rate: 60 s\n" + rows("{w}", range(5)), "epoch length is 60 s", HALVED),
-        (rows("{w}", STAGES[:4]), "length is 4 epochs.*is 10", STAGES[:4] + [-1] * 6),
-        (rows("{w}", STAGES * 4), "length is 40 epochs.*is 10", STAGES),
         ("onset,stage\n" + rows("{s},{w}", STAGES * 3), "20 scored epochs lie outside", STAGES),
-        (rows("{w}").replace("N3", '""'), "line 6 holds only", [0, 1, 1, 2, 2, -1, -1, 2, 4, 4]),
-        (rows("{w}").replace("W", "A"), "A means awake", [-1, *STAGES[1:]]),
-        ("Start time: 23:59:00\nonset,stage\n" + rows("{s},{w}"), "onsets are used", STAGES),
+        ("onset,stage\n" + rows("{s},{w}", STAGES[:4]), "6 of the recording outside", STAGES[:4] + [-1] * 6),
         ("scorer_1,scorer_2\n" + rows("{w},W"), "scorer=2", STAGES),
-        (
-            "onset,duration,event\n" + rows("{s},30,{w}").replace("W", "Vake"),
-            "'Vake' stands in",
-            [-1, *STAGES[1:]],
-        ),
-        (
-            "time,stage\n" + rows("{t:%Y-%m-%d %H:%M:%S},{w}").replace("2021", "2019"),
-            "dates disagree",
-            STAGES,
-        ),
-        ("time,stage\n" + rows("{elapsed},{w}"), "read as time since the start", STAGES),
-        ("onset,time,stage\n" + rows("{s},{u:%H:%M:%S},{w}"), "onsets are used", STAGES),
-        (
-            "onset,stage\n" + rows("{s},{w}").replace("60,", "60;"),
-            r"'60;N1' \(line 4\)",
-            [0, 1, -1, *STAGES[3:]],
-        ),
-        (rows("{s},{w}").replace("0,W", "0;W"), r"'0;W' \(line 1\)", [-1, *STAGES[1:]]),
-        ("onset,event\n0,W\n60,Light\n240,R", "'Light' stands in", [0, 0] + [-1] * 6 + [4, 4]),
-        ("onset,event\n0,W\n60,Artefact\n240,R", "'Artefact' starts an epoch", [0, 0] + [-1] * 6 + [4, 4]),
+        (rows("{w}, W, N2"), "scorer=2", STAGES),
         (
             "onset,event\n" + rows("{s},{w}") + "70,N2 with a spindle",
             "passed over: 'N2 with a spindle'",
             STAGES,
         ),
         ("onset,duration,event\n" + rows("{s},30,{w}") + "90,12,W", "'W' could be a stage", STAGES),
-        ("onset,stage\n0,W\n30,W\n60,W\n150,N2\n270,R", "may list every epoch", [0] * 5 + [2] * 4 + [4]),
         (
-            "onset,duration,stage\n" + "".join(f"{a},30,{w}\n" for a, _, w in CHANGES),
-            "leaves 3 epochs between them unscored",
-            [0, 1, -1, 2, -1, 3, -1, 2, 4, -1],
+            "onset,stage\n" + rows("{s},{w}").replace("150,", "Page two\n150,"),
+            r"'Page two' \(line 7\)",
+            STAGES,
         ),
-        ("onset,stage\n0,W\n60,N2\n", "last stage is taken to go on", [0, 0] + [2] * 8),
         (
             "onset,duration,stage\n0,90,W\n90,90,N2\n190,110,R\n",
             "off the 30 s grid",
@@ -364,15 +356,132 @@ HALVED = [0, 0, 1, 1, 2, 2, 3, 3, 4, 4]
         ),
     ],
 )
-def test_a_doubt_is_named(recording, tmp_path, text, doubt, stages):
+def test_a_warning_comes_with_the_right_stages(recording, tmp_path, text, doubt, stages):
     with pytest.warns(UserWarning, match=f"h.txt.*{doubt}"):
         assert stages_of(recording, tmp_path, text) == stages
 
 
-def test_a_blanked_start_is_named(recording, tmp_path):
-    path = FORMATS["edf-plus"](tmp_path / "h.edf", STAGES, datetime.datetime(1985, 1, 1))
-    with pytest.warns(UserWarning, match="looks blanked"):
-        assert data.load_night(recording, path).stages.tolist() == STAGES
+ONE_EPOCH_EACH = "onset,duration,stage\n" + "".join(f"{a},30,{w}\n" for a, _, w in CHANGES)
+ENDS = "".join(f"{w}\t{a + b}\n" for a, b, w in CHANGES)
+
+
+@pytest.mark.parametrize(
+    ("text", "option", "value", "stages"),
+    [
+        (rows("{c}"), "stage_codes", "aasm", STAGES),
+        ("\n".join("5332211244"), "stage_codes", "dreams", STAGES),
+        ("\n".join("5332210244"), "stage_codes", "dreams-rk", STAGES),
+        ("\n".join("0112234255"), "stage_codes", "rk", STAGES),
+        ("\n".join("0223345311"), "stage_codes", "ucddb", STAGES),
+        (rows("{w}").replace("W", "A"), "stage_codes", "A:W", STAGES),
+        (
+            "onset,duration,event\n" + rows("{s},30,{w}").replace("W", "Vake"),
+            "stage_codes",
+            "Vake:?",
+            [-1, *STAGES[1:]],
+        ),
+        ("onset,event\n0,W\n60,Dozing\n240,R", "stage_codes", "Dozing:N2", [0, 0] + [2] * 6 + [4, 4]),
+        ("onset,event\n0,W\n60,Light\n240,R", "stage_codes", "Light:?", [0, 0] + [-1] * 6 + [4, 4]),
+        ("onset,event\n0,W\n60,Artefact\n240,R", "stage_codes", "Artefact:?", [0, 0] + [-1] * 6 + [4, 4]),
+        ("onset,event\n0,W\n60,Artefact\n240,R", "stage_codes", "Artefact:event", [0] * 8 + [4, 4]),
+        (rows("{w}", first=1), "hypnogram_options", "offset:30", [-1, *STAGES[1:]]),
+        ("epoch,stage\n" + rows("{n},{w}", STAGES[2:]), "hypnogram_options", "offset:60", LATE),
+        (rows("{w}", STAGES[:4]), "hypnogram_options", "offset:0", STAGES[:4] + [-1] * 6),
+        (rows("{w}", [4, *STAGES]), "hypnogram_options", "offset:-30", STAGES),
+        ("Start time: 23:59:00\nonset,stage\n" + rows("{s},{w}"), "hypnogram_options", "offset:0", STAGES),
+        (
+            "Start time: 23:59:00\nonset,stage\n" + rows("{s},{w}", STAGES[2:]),
+            "hypnogram_options",
+            "offset:60",
+            LATE,
+        ),
+        ("onset,time,stage\n" + rows("{s},{u:%T},{w}"), "hypnogram_options", "offset:0", STAGES),
+        (
+            "time,stage\n" + rows("{t:%F %T},{w}", first=2).replace("2021", "2019"),
+            "hypnogram_options",
+            "offset:0",
+            LATE,
+        ),
+        ("date,time,stage\n" + rows("11/03/2021,{t:%T},{w}"), "hypnogram_options", "offset:0", STAGES),
+        (
+            "onset,stage\n0,W\n30,W\n60,W\n150,N2\n270,R",
+            "hypnogram_options",
+            "duration:none",
+            [0] * 5 + [2] * 4 + [4],
+        ),
+        (ONE_EPOCH_EACH, "hypnogram_options", "duration:none", STAGES),
+        ("*Rater\tA\n" + ENDS, "hypnogram_options", "stop:2", STAGES),
+        ("Stage\tTime\n" + ENDS, "hypnogram_options", "stop:2", STAGES),
+        ("time,stage\n" + rows("{e},{w}"), "hypnogram_options", "stop:1", STAGES),
+    ],
+)
+def test_what_is_in_doubt_is_refused_with_the_line_that_settles_it(
+    recording, tmp_path, text, option, value, stages
+):
+    with pytest.raises(InputError, match=f"h.txt.*{option}.*{re.escape(value)}"):
+        stages_of(recording, tmp_path, text)
+    assert stages_of(recording, tmp_path, text, **{option: value}) == stages
+
+
+@pytest.mark.parametrize(
+    ("text", "stages"),
+    [
+        ("time,stage\n" + rows("{elapsed},{w}"), STAGES),
+        ("onset,stage\n0,W\n60,N2\n", [0, 0] + [2] * 8),
+        (rows("{w}", [*STAGES, -1, -1, -1]), STAGES),
+        ("date,time,stage\n" + rows("01/01/1985,{t:%T},{w}", first=2), LATE),
+    ],
+)
+def test_what_fits_in_one_way_only_is_read(recording, tmp_path, text, stages):
+    assert stages_of(recording, tmp_path, text) == stages
+
+
+def test_a_last_change_of_stage_is_not_believed_for_hours(tmp_path):
+    def read(**options):
+        hypnogram = data.read_hypnogram(write(tmp_path / "h.csv", "onset,stage\n0,W\n90,N2\n"), **options)
+        return data.night_from_array(eeg(3000, 4), 4, hypnogram, fs=4).stages.tolist()
+
+    with pytest.raises(InputError, match=r"h\.csv.*goes on for 96 epochs.*duration:none"):
+        read()
+    assert read(hypnogram_options="duration:none") == [0] * 3 + [2] * 97
+
+
+def test_a_blanked_start_needs_the_recordings_length(recording, tmp_path):
+    blank = datetime.datetime(1985, 1, 1)
+    assert (
+        data.load_night(recording, FORMATS["edf-plus"](tmp_path / "h.edf", STAGES, blank)).stages.tolist()
+        == STAGES
+    )
+    path = FORMATS["edf-plus"](tmp_path / "h.edf", STAGES[2:], blank)
+    with pytest.raises(InputError, match=r"h\.edf.*blanked.*offset:0"):
+        data.load_night(recording, path)
+    assert data.load_night(recording, path, hypnogram_options="offset:60").stages.tolist() == LATE
+
+
+def test_stages_in_an_array_need_the_recordings_length_or_an_offset(recording):
+    with pytest.raises(InputError, match=r"no times.*offset="):
+        data.load_night(recording, data.Hypnogram(stages=STAGES[2:]))
+    assert data.load_night(recording, data.Hypnogram(stages=STAGES[2:], offset=60)).stages.tolist() == LATE
+    assert data.load_night(recording, data.Hypnogram(stages=STAGES[:8], offset=0)).stages.tolist() == [
+        *STAGES[:8],
+        -1,
+        -1,
+    ]
+
+
+@pytest.mark.parametrize("listed", [10, 11])
+def test_a_list_may_count_the_part_of_an_epoch_at_the_end(listed):
+    hypnogram = data.Hypnogram(stages=[*STAGES, 0][:listed])
+    assert data.night_from_array(eeg(317, 4), 4, hypnogram, fs=4).stages.tolist() == STAGES
+
+
+def test_a_name_yields_to_no_legend_but_codes_written_out_do(recording, tmp_path):
+    text = "# 0: W, 1: N1, 2: N2, 3: REM, 4: N3\n" + rows("{c}")
+    with pytest.raises(InputError, match=r"h\.txt: by its legend [34] is .*write its codes out"):
+        stages_of(recording, tmp_path, text, stage_codes="aasm")
+    with pytest.warns(UserWarning, match="by its legend [34] is .*which is used"):
+        assert stages_of(recording, tmp_path, text, stage_codes="3:N3,4:REM") == STAGES
+    assert stages_of(recording, tmp_path, rows("{c}").replace("0", "8"), stage_codes="AASM, 8:W") == STAGES
 
 
 @pytest.mark.parametrize(
@@ -386,6 +495,13 @@ def test_a_blanked_start_is_named(recording, tmp_path):
         (rows("{w}").replace("N3", "Light"), "'Light'"),
         (rows("{w}").replace("N3", "NREM"), "'NREM'"),
         (rows("{r}\t0").replace("0\t", "about 0\t"), r"'about 0' \(line 1\)"),
+        (rows("{w}").replace("N3", '""'), "line 6 holds only"),
+        ("onset,stage\n" + rows("{s},{w}").replace("60,", "60;"), r"'60;N1' \(line 4\)"),
+        (rows("{s},{w}").replace("0,W", "0;W"), r"'0;W' \(line 1\)"),
+        ("onset,event\n0,W\n60,N2\n101,Wake\n150,N3\n240,R", "'Wake'.*may be a note"),
+        ("Epoch,Wake,N1,N2,N3,REM\n" + rows("{i},0.6,0.1,0.1,0.1,0.1"), "a column for each stage"),
+        ("p_W\tp_N1\tp_N2\tp_N3\tp_R\n" + rows("1\t0\t0\t0\t0"), "a column for each stage"),
+        ("0\n1 0\n5 2\n10 e\n11 2\n15 e", "line 5 has a stage, but the e above it"),
         ("Setup\nSetup\n" + rows("{w}"), r"'Setup' \(line 1\)"),
         (json.dumps(STAGES, indent=1)[:-9], "JSON is damaged or cut short"),
         (json.dumps({"stage": {"Levels": {"0": "Wake", "1": "N1"}}, "Channels": [1, 2]}), "no sleep stages"),
@@ -397,6 +513,7 @@ def test_a_blanked_start_is_named(recording, tmp_path):
         ("onset,duration,event\n" + rows("{s},30,Sleep stage {w}").replace("N3", "X"), "'Sleep stage X'"),
         ("\n".join("0112234455"), "codes 0, 1, 2, 3, 4, 5 and no legend.*stage_codes"),
         ("\n".join("1334455422"), "codes 1, 2, 3, 4, 5 and no legend"),
+        ("\n".join("0000000000"), "codes 0 and no legend"),
         ("# 0: W, 1: N1, 2: N2\n" + rows("{c}"), "its legend does not explain the codes 3, 4"),
         (rows("{w}", TWENTY), "fits an epoch length of 20 s"),
         ("epoch,stage\n" + rows("{n},{w}", TWENTY), "fits an epoch length of 20 s"),
@@ -421,7 +538,7 @@ def test_a_fault_is_named(recording, tmp_path, text, cause):
         stages_of(recording, tmp_path, text)
 
 
-@pytest.mark.parametrize("codes", ["0=W 1=N1", "0:W,0:N1", "0:banana", "W"])
+@pytest.mark.parametrize("codes", ["0=W 1=N1", "0:W,0:N1", "0:banana", "W", "aasm6", "0:W,aasm"])
 def test_bad_stage_codes_are_named(tmp_path, codes):
     with pytest.raises(InputError, match="stage_codes"):
         data.read_hypnogram(write(tmp_path / "h.txt", "0\n1"), stage_codes=codes)

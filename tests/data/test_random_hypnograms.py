@@ -1,4 +1,4 @@
-"""Random hypnograms in random dress give the right stages, a warning or a refusal: never wrong ones in silence."""
+"""Random hypnograms in random dress give the right stages or a refusal. A warning excuses nothing."""
 
 import dataclasses
 import datetime
@@ -7,12 +7,12 @@ import random
 import warnings
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from jsleep import data
 from jsleep.errors import InputError
-from tests.data.writers import runs, write, write_annotations
+from tests.data.writers import FORMATS, START, eeg, runs, write, write_annotations
 
 # W, N1, N2, N3, REM, unscored.
 SPELLINGS = [
@@ -56,7 +56,7 @@ class Dress:
 
     @property
     def is_plain(self):
-        """Whether nothing in it calls for a refusal, or excuses wrong stages."""
+        """Whether nothing in it calls for a refusal."""
         is_known = self.spelling != SPELLINGS[-1] and "0" not in self.spelling and self.has_header
         has_traps = self.events == TRICKY_EVENTS or self.summer_time or "utc" in self.times
         return is_known and not has_traps and (self.durations == "true" or not self.merges_runs)
@@ -120,7 +120,7 @@ def written(path, stages, dress, start, rng):
 
 @settings(max_examples=300)
 @given(dress=DRESSES, seed=st.integers(0, 2**32))
-def test_no_stage_is_wrong_in_silence(tmp_path_factory, dress, seed):
+def test_no_stage_is_wrong(tmp_path_factory, dress, seed):
     rng, stages = random.Random(seed), [0] * 2
     for _ in range(rng.randint(5, 30)):
         others = [stage for stage in (0, 1, 2, 2, 2, 3, 4, -1) if stage != stages[-1]]
@@ -140,5 +140,36 @@ def test_no_stage_is_wrong_in_silence(tmp_path_factory, dress, seed):
             read = None
             assert path.name in str(error)
     assert all(path.name in str(doubt.message) for doubt in doubts)
-    # A reader that warned of everything, or refused everything, must not pass.
-    assert read == stages or (not dress.is_plain and (doubts or read is None))
+    # A reader that refused everything must not pass.
+    assert read == stages or (read is None and not dress.is_plain)
+
+
+@settings(max_examples=150)
+@given(
+    name=st.sampled_from(
+        ["words", "codes", "epochs-csv", "edf-plus", "domino", "hmc", "alice", "allscore", "rdann"]
+    ),
+    first=st.sampled_from([0, 0, 1, 3, 40]),
+    cut=st.sampled_from([0, 0, 1, 3, 40]),
+    error=st.sampled_from([0, 0, 0, 3600, -3600, 7200, 12 * 3600, 86_400, 7 * 86_400 + 600]),
+    seed=st.integers(0, 2**32),
+)
+def test_no_hypnogram_is_misplaced(tmp_path_factory, name, first, cut, error, seed):
+    """It is scored from the epoch `first` to `cut` before the end, by a clock that is `error` seconds ahead."""
+    truth = np.repeat(np.random.default_rng(seed).permutation(np.arange(75) % 5), 4).tolist()
+    scored = truth[first : len(truth) - cut]
+    start = START + datetime.timedelta(seconds=30 * first + error)
+    path = FORMATS[name](tmp_path_factory.getbasetemp() / "placed.scoring", scored, start)
+    is_list, has_date = name in ("words", "codes", "epochs-csv"), name != "allscore"
+    assume(has_date or error != 86_400)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            read = data.night_from_array(eeg(9000, 1), 1, path, fs=1, start=START).stages.tolist()
+    except InputError as refusal:
+        assert "offset" in str(refusal) or "duration:none" in str(refusal)
+        says_when = name in ("edf-plus", "domino", "rdann")
+        assert (first or cut) if is_list else (error or (not says_when and (first or cut)))
+        return
+    assert read[: len(truth) - cut] == [-1] * first + scored
+    # A list of changes does not say where it stops.
+    assert set(read[len(truth) - cut :]) <= {-1, scored[-1] if name in ("alice", "allscore") else -1}

@@ -30,6 +30,15 @@ def test_each_form_has_its_expected_outcome(real_data, number):
         with pytest.raises(InputError, match=(case["hypnogram"] or case["recording"]).split("/")[1]):
             data.load_night(*arguments)
         return
+    codes = {"hypnograms/codes-rem-is-5.txt": "aasm5", "hypnograms/codes-without-legend.txt": "aasm"}
+    if case["hypnogram"] in codes:
+        with pytest.raises(InputError, match=r"no legend.*stage_codes="):
+            data.load_night(*arguments)
+        assert (
+            data.load_night(*arguments, stage_codes=codes[case["hypnogram"]]).stages.tolist()
+            == case["stages"]
+        )
+        return
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always")
         night = data.load_night(*arguments)
@@ -124,8 +133,11 @@ def test_public_hypnograms_agree_with_their_legends(real_data):
     assert data.read_hypnogram(path).stages.tolist() == [by_sidecar[code] for code in _column(path, 2)]
 
     path = folder / "sub-23_task-Sleep_acq-psg_events.tsv"
-    with pytest.warns(UserWarning, match="no legend.*4 as REM"):
-        assert data.read_hypnogram(path).stages.tolist() == [int(code) for code in _column(path, 5)]
+    with pytest.raises(InputError, match=r'no legend.*stage_codes="aasm"'):
+        data.read_hypnogram(path)
+    assert data.read_hypnogram(path, stage_codes="aasm").stages.tolist() == [
+        int(code) for code in _column(path, 5)
+    ]
 
     path = folder / "nfle5.txt"
     events = collections.Counter(line.split("\t")[2] for line in path.read_text().split("\n")[22:] if line)

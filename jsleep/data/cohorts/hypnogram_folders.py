@@ -19,6 +19,7 @@ from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.cohorts.scorings import OneScoringError
 from jsleep.data.cohorts.stagings import Staging, Stagings
 from jsleep.data.hypnograms import labels
+from jsleep.data.hypnograms.alignment import alone
 from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.overrides import parse_overrides
@@ -115,7 +116,7 @@ def _read_all(files: Sequence[Path], user: Reading) -> tuple[dict[Path, Hypnogra
     found, problems, others = {}, [], {}
     for file in files:
         try:
-            found[file] = user.read(file)
+            found[file] = alone(user.read(file))
         except NOT_A_HYPNOGRAM as error:
             others[file] = f"{error} Mend it, or move it out of the folder."
         except InputError as error:

@@ -13,8 +13,8 @@ from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.listing import Listing, Reading
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.overrides import Overrides
-from jsleep.data.hypnograms.reading import format_by_name
 from jsleep.data.hypnograms.sidecar import sidecars
+from jsleep.data.hypnograms.table_format import format_by_name
 from jsleep.data.loading import load_night
 from jsleep.data.night import UNSCORED, Night
 from jsleep.data.recordings.edf_header import is_simulated

@@ -9,7 +9,8 @@ from jsleep.data.cohorts.consensus import UNANIMOUS, consensus, ranking
 from jsleep.data.cohorts.listing import Pair, Reading
 from jsleep.data.hypnograms.alignment import align
 from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
-from jsleep.data.hypnograms.hypnogram import Clues, Hypnogram
+from jsleep.data.hypnograms.hypnogram import Hypnogram
+from jsleep.data.hypnograms.reading import NoSuchScorerError, SeveralScoringsWarning
 from jsleep.data.night import UNSCORED
 from jsleep.data.recordings.recording import Recording, open_recording
 from jsleep.errors import InputError
@@ -62,7 +63,7 @@ def combined(pair: Pair, user: Reading, how: str) -> Hypnogram:
         rk_stages=rk_stages,
         offset=found[0].offset + recording.cropped,
         source=f"the scorings of {pair.recording}",
-        clues=Clues(timed=True, is_moved=True),
+        lights=found[0].lights,
     )
 
 
@@ -73,13 +74,10 @@ def _read(pair: Pair, user: Reading) -> dict[str, Hypnogram]:
     if len(pair.scorings) > 1:
         return {name: user.read(path, 1, pair.stage_codes) for name, path in pair.scorings.items()}
     found = {}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*The first is used; --set=scorer=2")
+    with warnings.catch_warnings(action="ignore", category=SeveralScoringsWarning):
         for number in itertools.count(1):
             try:
                 found[f"scorer {number}"] = user.read(pair.hypnogram, number, pair.stage_codes)
-            except InputError as error:
-                if f"it has no scorer {number};" not in str(error):
-                    raise
+            except NoSuchScorerError:
                 break
     return found if len(found) > 1 else dict(zip(pair.scorings, found.values(), strict=True))

@@ -1,48 +1,52 @@
-"""Giving each epoch of a recording its stage, and checking that the two belong together."""
+"""Giving each epoch of a recording its stage, once it is certain that the two belong together that way."""
 
 import dataclasses
+import datetime
 import math
 import warnings
 
 import numpy as np
 
 from jsleep.data import clock
-from jsleep.data.hypnograms import grid
+from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
 from jsleep.data.hypnograms.hypnogram import Clues, Hypnogram
 from jsleep.data.hypnograms.overrides import advice
-from jsleep.data.hypnograms.placing import Span, place
+from jsleep.data.hypnograms.placing import Span, end_of, ends_at, offset_advice, place
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED
+from jsleep.data.recordings.lights import Lights
 from jsleep.data.recordings.recording import Recording
 from jsleep.errors import InputError
 
-# Epochs by which a hypnogram may overhang one end and fall short of the other, without a warning.
-_SHIFT_SLACK = 5
+# Scored epochs that may lie outside the recording without a word.
+_SLACK = 5
+# The epochs for which the last stage in a list of changes is believed: wake, and any other.
+_LAST_WAKE, _LAST_SLEEP = 120, 20
 
 
 def align(hypnogram: Hypnogram | None, recording: Recording) -> Hypnogram:
-    """One stage for each whole epoch of the recording, with `offset` counted from the recording's start."""
+    """One stage for each whole epoch of the recording. `offset` and `lights` count from the recording's start."""
     if hypnogram is None:
-        return Hypnogram(stages=np.full(_whole_epochs(recording, 0), UNSCORED))
+        return Hypnogram(stages=np.full(_whole_epochs(recording, 0), UNSCORED), offset=0)
     cropped = _cropped_seconds(hypnogram, recording)
     whole = Span(recording.source, clock.later(recording.start, -cropped), cropped + recording.seconds)
-    hypnogram = _with_pauses(_with_usual_epochs(hypnogram, whole), recording)
+    _check_seams(hypnogram, recording)
     shift, how = place(hypnogram, whole)
+    if hypnogram.clues.rival:
+        hypnogram = _better_reading(hypnogram, shift, whole, _paused_seconds(recording))
+    elif _skips_gaps(hypnogram, recording):
+        hypnogram, how = _with_gaps(hypnogram, recording), f"{how}, passing over its gaps"
+    _check_fit(hypnogram, shift, whole, recording.in_memory)
+
     onset = shift + hypnogram.offset - cropped
     first, offset = round(onset / EPOCH_SECONDS), 0.0
-    if abs(onset - first * EPOCH_SECONDS) > grid.TOLERANCE_SECONDS:
+    if abs(onset - first * EPOCH_SECONDS) > TOLERANCE_SECONDS:
         first, offset = math.floor(onset / EPOCH_SECONDS), round(onset % EPOCH_SECONDS, 6)
     count, listed = _whole_epochs(recording, offset), len(hypnogram.stages)
     position = np.arange(count) - first
-    if hypnogram.clues.open_end and (first + listed > 0 or cropped):
-        _check_open_end(hypnogram, count - first - listed)
+    if hypnogram.clues.open_end:
+        _check_open_end(hypnogram, position[-1] + 1 - listed)
         position = np.minimum(position, listed - 1)
-    before = round(cropped / EPOCH_SECONDS)
-    _check_lengths(hypnogram, whole, first + before, count + before, recording.in_memory)
     inside = (position >= 0) & (position < listed)
-
-    def placed(stages: np.ndarray) -> np.ndarray:
-        return np.append(stages, UNSCORED)[np.where(inside, position, -1)]
-
     account = hypnogram.clues.account
     outcome = {
         "Aligned": f"{how}; its first epoch starts {abs(onset):g} s {'before' if onset < 0 else 'into'} "
@@ -50,12 +54,29 @@ def align(hypnogram: Hypnogram | None, recording: Recording) -> Hypnogram:
         "Coverage": f"{inside.sum():,} of the recording's {count:,} epochs; "
         f"{listed - len(set(position[inside])):,} of its own lie outside",
     }
-    return Hypnogram(
-        stages=placed(hypnogram.stages),
-        rk_stages=None if hypnogram.rk_stages is None else placed(hypnogram.rk_stages),
+    return dataclasses.replace(
+        _picked(hypnogram, np.where(inside, position, -1)),
+        start=None,
         offset=offset,
-        source=hypnogram.source,
+        lights=_lights(hypnogram, shift - cropped, recording),
         clues=Clues(account=dataclasses.replace(account, details={**account.details, **outcome})),
+    )
+
+
+def alone(hypnogram: Hypnogram) -> Hypnogram:
+    """For use without its recording. Refuses one that only the recording could show how to read."""
+    if (rival := hypnogram.clues.rival) and _is_in_doubt(hypnogram, None):
+        raise InputError(rival.question)
+    return hypnogram
+
+
+def _picked(hypnogram: Hypnogram, positions: np.ndarray) -> Hypnogram:
+    """Its epochs at these positions, where -1 gives an unscored one."""
+    stages, rk_stages = hypnogram.stages, hypnogram.rk_stages
+    return dataclasses.replace(
+        hypnogram,
+        stages=np.append(stages, UNSCORED)[positions],
+        rk_stages=None if rk_stages is None else np.append(rk_stages, UNSCORED)[positions],
     )
 
 
@@ -68,87 +89,158 @@ def _whole_epochs(recording: Recording, offset: float) -> int:
     return count
 
 
+def _lights(hypnogram: Hypnogram, shift: float, recording: Recording) -> Lights:
+    def seconds(onset: float | None, of_day: float | None) -> float | None:
+        if onset is not None:
+            return onset + shift
+        if of_day is None or recording.start is None or clock.is_blanked(recording.start):
+            return None
+        middle = recording.seconds / 2
+        return middle + clock.apart(clock.time_of_day(of_day - middle), recording.start)
+
+    return Lights(*map(seconds, hypnogram.lights, hypnogram.clues.clock_lights))
+
+
+def _has_only_onsets(hypnogram: Hypnogram, recording: Recording) -> bool:
+    """Whether no clock says where it counts from, and it is not the recording's own."""
+    has_clock = hypnogram.start is not None or hypnogram.clues.recording_start is not None
+    return not has_clock and hypnogram.source != recording.source
+
+
 def _cropped_seconds(hypnogram: Hypnogram, recording: Recording) -> float:
     """How long before the recording's first sample the hypnogram's onsets count from."""
-    is_relative = hypnogram.start is None and hypnogram.clues.recording_start is None
-    is_settled = hypnogram.clues.is_moved or hypnogram.source == recording.source
-    if recording.cropped < 1 or not is_relative or is_settled:
-        return recording.cropped
-    surplus = hypnogram.offset + EPOCH_SECONDS * len(hypnogram.stages) - recording.seconds
-    to_cropped, to_whole = abs(surplus), abs(surplus - recording.cropped)
-    cut = f"{recording.cropped:g} s were cropped from the start of {recording.source}"
-    if to_cropped < min(EPOCH_SECONDS, to_whole):
-        warnings.warn(
-            f"{hypnogram.source}: {cut}. It is as long as the rest, so it is taken to start where the cropped "
-            "recording does.",
-            stacklevel=2,
-        )
+    cropped, clues = recording.cropped, hypnogram.clues
+    if cropped < 1 or clues.is_moved or not _has_only_onsets(hypnogram, recording):
+        return cropped
+    readings = [hypnogram, clues.rival.reading] if clues.rival else [hypnogram]
+    to_cropped, to_whole = (
+        min(abs(end_of(h) - recording.seconds - cut) for h in readings) for cut in (0, cropped)
+    )
+    is_cut_alike = to_cropped < min(EPOCH_SECONDS, to_whole)
+    if is_cut_alike and not clues.timed:
         return 0.0
     # In a file, the time before the first sample may be an amplifier's, which the scorer never saw.
-    if to_whole >= EPOCH_SECONDS and not recording.in_memory:
-        warnings.warn(
-            f"{hypnogram.source}: {cut}, and its times are taken to count from before that. "
-            f"If they count from the first sample, use {advice(f'offset:{recording.cropped:g}')}.",
-            stacklevel=2,
+    if is_cut_alike or (to_whole >= EPOCH_SECONDS and not recording.in_memory):
+        raise InputError(
+            f"{hypnogram.source}: {cropped:g} s were cropped from the start of {recording.source}. If its times "
+            f"count from before that, use {offset_advice(0)}, and if from the first sample, offset:{cropped:g}."
         )
-    return recording.cropped
+    return cropped
 
 
-def _with_usual_epochs(hypnogram: Hypnogram, recording: Span) -> Hypnogram:
-    """With the format's usual epoch length, unless the recording shows that it is 30 s."""
-    length, listed = hypnogram.clues.usual_epoch, len(hypnogram.stages)
-    if not length or abs(listed * EPOCH_SECONDS - recording.seconds) <= max(60, recording.seconds / 100):
-        return hypnogram
-    warnings.warn(
-        f"{hypnogram.source}: its epoch length is taken as {length:g} s, as is usual in its format. Each "
-        f"{EPOCH_SECONDS} s epoch gets the stage that covers most of it. If not, use {advice('epoch_length:30')}.",
-        stacklevel=2,
+def _check_seams(hypnogram: Hypnogram, recording: Recording) -> None:
+    """A hypnogram fits a recording with unknown time missing only if it was made from the same samples."""
+    if not recording.seams or hypnogram.source == recording.source or hypnogram.clues.is_moved:
+        return
+    if not any(ends_at(hypnogram, recording.seconds + cut) for cut in (0, recording.cropped)):
+        raise InputError(
+            f"{recording.source}: it is joined from pieces, nothing says how much time is missing between them, and "
+            f"{hypnogram.source} does not end where it does. Load each piece alone. If no time is missing, use "
+            f"{offset_advice(0)}."
+        )
+
+
+def _paused_seconds(recording: Recording) -> float:
+    return recording.stretches[-1].onset - float(recording.stretches[-1].stored_before)
+
+
+def _skips_gaps(hypnogram: Hypnogram, recording: Recording) -> bool:
+    """Whether it counts only the time that was recorded, as its length shows."""
+    paused = _paused_seconds(recording)
+    stored = recording.seconds - paused
+    if paused and hypnogram.clues.is_annotations and recording.markers_skip_pauses:
+        return True
+    if paused < EPOCH_SECONDS / 2 or not _has_only_onsets(hypnogram, recording):
+        return False
+    if ends_at(hypnogram, recording.seconds) or ends_at(hypnogram, stored):
+        return abs(end_of(hypnogram) - stored) < abs(end_of(hypnogram) - recording.seconds)
+    if recording.stretches[0].seconds < end_of(hypnogram) < stored and not hypnogram.clues.is_moved:
+        raise InputError(
+            f"{hypnogram.source}: {recording.source} was paused for {paused:g} s, and its times may count that or "
+            f"not. If they do, use {offset_advice(0)}. If not, add unscored epochs up to its end at {stored:g} s."
+        )
+    return False
+
+
+def _with_gaps(hypnogram: Hypnogram, recording: Recording) -> Hypnogram:
+    """Each epoch gets the stage of the stored sample in its middle."""
+    onsets, before, lengths = np.array(recording.stretches, float).T
+    middles = (
+        EPOCH_SECONDS * (np.arange(math.ceil(recording.seconds / EPOCH_SECONDS)) + 0.5) + hypnogram.offset
     )
-    is_rk = hypnogram.rk_stages is not None
-    stages = grid.AASM_TO_RK[hypnogram.stages] if hypnogram.rk_stages is None else hypnogram.rk_stages
-    onsets, durations = length * np.arange(float(listed)), np.full(listed, float(length))
-    stages = grid.lay(hypnogram.source, onsets, durations, stages, length, []).stages
-    account = hypnogram.clues.account
-    account = dataclasses.replace(account, details={**account.details, "Epoch length": f"{length:g} s"})
-    return dataclasses.replace(
-        hypnogram,
-        stages=grid.RK_TO_AASM[stages],
-        rk_stages=stages if is_rk else None,
-        clues=dataclasses.replace(hypnogram.clues, account=account),
-    )
+    stretch = np.searchsorted(onsets, middles, "right") - 1
+    into = middles - onsets[stretch]
+    positions = ((before[stretch] + into - hypnogram.offset) // EPOCH_SECONDS).astype(int)
+    is_stored = (into >= 0) & (into < lengths[stretch]) & (positions < len(hypnogram.stages))
+
+    def with_pauses(moment: float | None) -> float | None:
+        return moment and moment + float((onsets - before)[before <= moment].max(initial=0))
+
+    spread = _picked(hypnogram, np.where(is_stored, positions, -1))
+    return dataclasses.replace(spread, lights=Lights(*map(with_pauses, hypnogram.lights)))
 
 
-def _with_pauses(hypnogram: Hypnogram, recording: Recording) -> Hypnogram:
-    """Puts back each pause for which the recording has a gap as long."""
-    stretches = recording.stretches
-    gaps = np.diff([stretch.onset - float(stretch.stored_before) for stretch in stretches])
-    for onset, seconds in reversed(hypnogram.clues.pauses):
-        if (np.abs(gaps - seconds) < EPOCH_SECONDS).any():
-            at = min(max(round((onset - hypnogram.offset) / EPOCH_SECONDS), 0), len(hypnogram.stages))
-            hole, rk = np.full(round(seconds / EPOCH_SECONDS), UNSCORED), hypnogram.rk_stages
-            hypnogram = dataclasses.replace(
-                hypnogram,
-                stages=np.insert(hypnogram.stages, at, hole),
-                rk_stages=None if rk is None else np.insert(rk, at, hole),
-            )
-    return hypnogram
+def _is_in_doubt(hypnogram: Hypnogram, recording_start: clock.Start) -> bool:
+    """Whether its rival is likely enough to stop for."""
+    rival = hypnogram.clues.rival
+    assert rival is not None
+    for start in (hypnogram.start, recording_start) if rival.is_summer_time else ():
+        if isinstance(start, datetime.datetime) and not clock.has_blank_date(start):
+            return clock.may_go_forward(start) and not hypnogram.clues.is_moved
+    return rival.is_likely and not hypnogram.clues.is_moved
+
+
+def _better_reading(hypnogram: Hypnogram, shift: float, recording: Span, paused: float) -> Hypnogram:
+    """The one that has the recording's gaps, or ends with it, or else is the only one to lie within it."""
+    rival = hypnogram.clues.rival
+    assert rival is not None
+    shorter, longer = sorted((hypnogram, rival.reading), key=end_of)
+    surplus = {reading: shift + end_of(reading) - recording.seconds for reading in (shorter, longer)}
+    difference = surplus[longer] - surplus[shorter]
+    nearest = min(surplus, key=lambda reading: abs(surplus[reading]))
+    if np.array_equal(shorter.stages, longer.stages):
+        chosen = hypnogram
+    elif paused and abs(paused - difference) < EPOCH_SECONDS:
+        chosen = longer
+    elif abs(surplus[nearest]) < min(difference / 2, max(60, recording.seconds / 100)):
+        chosen = nearest
+    elif not _is_in_doubt(hypnogram, recording.start):
+        chosen = hypnogram
+    elif surplus[shorter] < EPOCH_SECONDS < surplus[longer]:
+        chosen = shorter
+    else:
+        raise InputError(rival.question)
+    for note in chosen.clues.account.notes:
+        if note not in hypnogram.clues.account.notes:
+            warnings.warn(note, stacklevel=2)
+    return chosen
 
 
 def _check_open_end(hypnogram: Hypnogram, added: int) -> None:
-    if hypnogram.clues.open_end == "implied" and added > 2 and hypnogram.stages[-1] != UNSCORED:
-        warnings.warn(
-            f"{hypnogram.source}: it lists changes of stage without durations. "
-            f"The last stage is taken to go on to the end of the recording, for {added + 1:,} epochs.",
-            stacklevel=2,
+    stages = hypnogram.stages
+    if hypnogram.clues.open_end == "stated" or stages[-1] == UNSCORED:
+        return
+    longest_bout = np.diff(np.flatnonzero(np.diff(stages, prepend=-2, append=-2))).max()
+    if added > max(longest_bout, _LAST_WAKE if stages[-1] == 0 else _LAST_SLEEP):
+        raise InputError(
+            f"{hypnogram.source}: it lists changes of stage, and the recording goes on for {added:,} epochs after "
+            f"the last. If that stage lasts to the end, use {advice('duration:none')}. If not, add a row with ? "
+            "where the scoring stops."
         )
 
 
-def _check_lengths(hypnogram: Hypnogram, recording: Span, first: int, count: int, may_be_cut: bool) -> None:
-    """`first` is the recording's epoch at which the hypnogram starts. A `Raw` `may_be_cut` at its end."""
-    listed, clues = len(hypnogram.stages), hypnogram.clues
+def _check_fit(hypnogram: Hypnogram, shift: float, recording: Span, may_be_cut: bool) -> None:
+    """Refuses what may lie elsewhere than it seems to. A `Raw` `may_be_cut` at its end."""
+    clues, listed, count = (
+        hypnogram.clues,
+        len(hypnogram.stages),
+        int(recording.seconds / EPOCH_SECONDS + 1e-4),
+    )
+    first = round((shift + hypnogram.offset) / EPOCH_SECONDS)
     scored = first + np.flatnonzero(hypnogram.stages != UNSCORED)
     early, late = int((scored < 0).sum()), int((scored >= count).sum())
-    bare_start, bare_end = max(first, 0), max(count - first - listed, 0)
+    bare_start = int(scored[0]) if len(scored) else 0
+    bare_end = count - 1 - int(scored[-1]) if len(scored) else 0
     lengths = (
         f"{hypnogram.source}: its length is {listed:,} epochs ({listed / 120:.2f} h), "
         f"and that of {recording.source} is {count:,} ({count / 120:.2f} h)"
@@ -162,44 +254,44 @@ def _check_lengths(hypnogram: Hypnogram, recording: Span, first: int, count: int
             f"{lengths}, so its first line, {clues.title!r}, may be a mistyped stage. "
             "Correct it, or put # before it if it is a title."
         )
-    # Onsets from 0 often leave the first epochs without a stage, where clock times leave them out.
-    bare_start = max(bare_start, int(scored[0])) if len(scored) and not may_be_cut else bare_start
-    outside = early + late * (not (may_be_cut and clues.timed))
-    uncovered = max(first, 0) + bare_end * (not clues.open_end)
-    # Without times, a surplus or a shortfall may as well be at the start, which would shift every stage.
-    is_far = max(outside, uncovered) > max(2, count * (0.2 if clues.timed else 0.01))
-    if not clues.timed:
-        doubt = _without_times(lengths, listed, recording, may_be_cut) if is_far else ""
-    elif min(early, bare_end) > _SHIFT_SLACK or min(late, bare_start) > _SHIFT_SLACK:
-        is_early = min(early, bare_end) > _SHIFT_SLACK
-        over, bare, ends = (early, bare_end, "start") if is_early else (late, bare_start, "end")
-        doubt = (
-            f"{lengths}: {over:,} scored epochs overhang the {ends} of the recording, and {bare:,} at its other "
-            "end have no stage. If one clock is wrong or in another time zone, move the hypnogram, as with "
-            f"{advice(f'offset:{min(over, bare) * EPOCH_SECONDS * (1 if is_early else -1)}')}."
-        )
-    elif clues.skips_an_hour and late > 2:
-        doubt = (
-            f"{lengths}. It runs {late:,} epochs past the end, and has no row in one hour of the night. "
-            "If summer time began in that hour, the later stages are an hour late."
-        )
-    else:
-        doubt = is_far * (
-            f"{lengths}: {early + late:,} scored epochs lie outside the recording, "
-            f"and {uncovered:,} of the recording outside the hypnogram."
-        )
-    if doubt:
-        warnings.warn(doubt, stacklevel=2)
-
-
-def _without_times(lengths: str, listed: int, recording: Span, may_be_cut: bool) -> str:
-    together = f"{lengths}. It has no times, so they are taken to start together."
-    for seconds in (20, 15, 10, 5, 4, 2, 1, 60):
-        if abs(listed * seconds - recording.seconds) <= max(EPOCH_SECONDS, seconds, 0.02 * recording.seconds):
-            remedy = f"add the first line '# epoch length: {seconds} s', or use {advice(f'epoch_length:{seconds}')}."
-            if may_be_cut or seconds > EPOCH_SECONDS:
-                return f"{together} If its epochs are {seconds} s long, {remedy}"
+    ends_together = ends_at(hypnogram, recording.seconds - shift)
+    for seconds in (20, 15, 10, 5, 4, 2, 1) if clues.assumes_epoch and late > 2 else ():
+        if abs((first + listed) * seconds - recording.seconds) <= max(EPOCH_SECONDS, recording.seconds / 50):
             raise InputError(
-                f"{lengths}, which fits an epoch length of {seconds} s, not {EPOCH_SECONDS} s. If so, {remedy}"
+                f"{lengths}, which fits an epoch length of {seconds} s. If so, add the first line '# epoch length: "
+                f"{seconds} s', or use {advice(f'epoch_length:{seconds}')}. If not, use epoch_length:30,offset:0."
             )
-    return together
+    if not (clues.timed or ends_together):
+        raise InputError(
+            f"{lengths}. It has no times, so say when its first epoch starts, in seconds into the recording: "
+            f"{offset_advice(0)} if they start together, or offset:{(count - listed) * EPOCH_SECONDS} if they end "
+            "together. A Hypnogram takes offset= itself. If its epochs are not 30 s long, give epoch_length."
+        )
+    if not clues.is_moved and hypnogram.source != recording.source:
+        if clues.may_be_ends and ends_at(hypnogram, recording.seconds + EPOCH_SECONDS):
+            raise InputError(
+                f"{lengths}. Its last time is the end of the recording, so its times may be the ends of the stages. "
+                f"If so, use {advice(f'stop:{clues.may_be_ends}')}, and if not, onset:{clues.may_be_ends}."
+            )
+        is_early = min(early, bare_end) > _SLACK
+        if is_early or (min(late, bare_start) > _SLACK and not (may_be_cut and hypnogram.start is None)):
+            over, end, sign = (early, "start", 1) if is_early else (late, "end", -1)
+            raise InputError(
+                f"{lengths}: {over:,} scored epochs overhang the {end} of the recording, and its other end has no "
+                "stages. If one clock is wrong, give the seconds to add to the hypnogram's times: "
+                f"{offset_advice(sign * over * EPOCH_SECONDS)} just ends the overhang, and another time zone is "
+                f"a multiple of {sign * clock.HOUR}. If the times are right, give offset:0."
+            )
+        if clues.may_hide_pause and late > _SLACK and not may_be_cut:
+            raise InputError(
+                f"{lengths}. It runs {late:,} epochs past the end, and its clock may have jumped, for a pause or for "
+                f"summer time. If so, give onsets in the recording. If the clock is right, use {offset_advice(0)}."
+            )
+    outside = early + (0 if may_be_cut else late)
+    uncovered = max(first, 0) + (0 if clues.open_end else max(count - first - listed, 0))
+    if outside > _SLACK or (uncovered > max(2, count / 5) and not clues.is_moved):
+        warnings.warn(
+            f"{lengths}: {early + late:,} scored epochs lie outside the recording, "
+            f"and {uncovered:,} of the recording outside the hypnogram.",
+            stacklevel=2,
+        )

@@ -1,6 +1,5 @@
 """Stages from an EDF file: EDF+ annotations, or a signal of codes as in the 2002 Sleep-EDF set."""
 
-import collections
 import itertools
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 from jsleep.data import limits
 from jsleep.data.hypnograms import events, labels
 from jsleep.data.hypnograms.rows import Rows
-from jsleep.data.recordings import edf
+from jsleep.data.recordings import edf, lights
 from jsleep.data.recordings.edf_header import Header, read_header
 from jsleep.errors import InputError
 
@@ -29,9 +28,8 @@ def read(path: Path, user: labels.Legend) -> Rows:
         )
     texts = [note.text for note in notes]
     if signals and not any(events.kind(text, user) <= events.Kind.WORD for text in set(texts)):
-        rows = _from_signal(header, signals[0])
-        rows.other_events = collections.Counter(texts)
-        return rows
+        said = lights.from_annotations((note.onset, note.duration, note.text) for note in notes)
+        return _from_signal(header, signals[0]).replace(other_events=texts, lights=said)
     return Rows(
         source=str(path),
         format="EDF+ annotations",

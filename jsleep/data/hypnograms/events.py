@@ -26,12 +26,17 @@ _VAGUE = re.compile(r"(?:light|quiet|active|core|n(?:on)?rem|nr)(?:sleep)?|a?sle
 
 
 class Kind(enum.IntEnum):
-    """What a label can be. `DECLARED` says itself that it is a stage, as `Sleep stage 2` does."""
+    """What a label can be.
+
+    `DECLARED` says itself that it is a stage, as `Sleep stage 2` does. `EITHER` may be an unscored epoch or a passing
+    event, as `Artefact` may. `VAGUE` may be one of several stages, as `Light` may.
+    """
 
     DECLARED = enum.auto()
     WORD = enum.auto()
     CODE = enum.auto()
     UNSCORED = enum.auto()
+    EITHER = enum.auto()
     VAGUE = enum.auto()
     EVENT = enum.auto()
     UNKNOWN = enum.auto()
@@ -53,7 +58,9 @@ def kind(label: str, legend: labels.Legend) -> Kind:
         return Kind.EVENT
     if labels.is_declared(label):
         return Kind.DECLARED
-    if name == "?" or labels.is_blank(label):
+    if labels.is_blank(label) or (name == "?" and is_other_event(label)):
+        return Kind.EITHER
+    if name == "?":
         return Kind.UNSCORED
     if name:
         return Kind.WORD
@@ -70,21 +77,25 @@ def are_stages(
     """Which rows are stages. How often a label occurs plays no part.
 
     A bare `REM` may be one eye movement, `Wake` a technician's note, `2` a trigger and `Movement` a twitch.
-    Such a row is a stage if it lasts an epoch, or else starts one that no other stage holds.
+    Such a row is a stage if it lasts most of an epoch, or else starts one that no other stage holds.
     """
     named, declared = kinds <= Kind.CODE, kinds == Kind.DECLARED
     lasting = durations >= min(_SHORTEST_EPOCH, 0.9 * (epoch_seconds or EPOCH_SECONDS))
     sure = declared | (named & lasting)
+    # Cropping at a change of stage leaves the stage before, with no length, at the onset of the next.
+    sure &= (durations > 0) | ~np.isin(onsets, onsets[sure & (durations > 0)])
     on_grid = starts_epoch(onsets, named, sure, epoch_seconds)
     if on_grid is None:
         if not (kinds < Kind.CODE).any() and not sure.any() and not named.all():
             return sure  # Numbers at odd times among other events are triggers.
         on_grid = np.ones(len(kinds), bool)
-    stages = sure | (named & on_grid & ~_within(onsets, durations, sure))
+    is_long = (sure | (kinds == Kind.UNSCORED)) & (durations >= EPOCH_SECONDS / 2)
+    sure &= declared | is_long | (on_grid & ~_within(onsets, durations, is_long))
+    stages = sure | (named & on_grid & ~_within(onsets, durations, sure | is_long))
     if not stages.any():
         return stages
     is_like_them = (stages & lasting).any() or durations <= durations[stages].max()
-    unscored = (kinds == Kind.UNSCORED) | (kinds == Kind.VAGUE)
+    unscored = np.isin(kinds, (Kind.UNSCORED, Kind.EITHER, Kind.VAGUE))
     return stages | (unscored & on_grid & is_like_them & ~_within(onsets, durations, stages))
 
 

@@ -14,16 +14,21 @@ from jsleep.errors import InputError
 TOLERANCE_SECONDS = 0.999
 # Indexed by a stage, or -1.
 RK_TO_AASM = np.array([0, 1, 2, 3, 3, 4, UNSCORED])
-AASM_TO_RK = np.array([0, 1, 2, 3, 5, UNSCORED])
 
 
 class Grid(NamedTuple):
-    """Indices into `RK_STAGES` for the epochs from `offset` seconds, and how the spans were understood."""
+    """Indices into `RK_STAGES` for the epochs from `offset` seconds, and how the spans were understood.
+
+    `lists_changes` says that a span without a duration lasts until the next. `astray` has the onsets of those that
+    are off the grid. `is_exact` says that no stage changes within an epoch.
+    """
 
     stages: np.ndarray
     offset: float
     epoch_seconds: float
     lists_changes: bool
+    astray: np.ndarray
+    is_exact: bool
 
 
 def lay(
@@ -32,26 +37,29 @@ def lay(
     duration: np.ndarray,
     stages: Int[np.ndarray, " spans"],
     epoch_seconds: float | None,
-    doubts: list[str],
-    until_next: bool = False,
+    until_next: bool,
+    may_fill: bool,
 ) -> Grid:
-    """The grid follows the spans' own.
+    """The grid follows the spans.
 
     Args:
       duration: 0 where none is given.
       stages: indices into `RK_STAGES`, or -1.
       epoch_seconds: the length of the scored epochs, if it is stated.
-      until_next: whether it is known that a span without a duration lasts until the next.
+      until_next: whether the format has a span without a duration last until the next.
+      may_fill: whether the user says so, should the rows leave it in doubt.
     """
     limits.check_duration(source, max((onset + duration).max(), 0) - min(onset.min(), 0))
     order = np.argsort(onset, kind="stable")
     onset, duration, stages = onset[order], duration[order], stages[order]
-    has_durations = duration.min() > 1
     duration, lists_changes = _fill_durations(
-        source, onset, duration, stages, epoch_seconds, until_next, doubts
+        source, onset, duration, stages, epoch_seconds, until_next, may_fill
     )
     scored = stages != UNSCORED
-    basis = scored if scored.any() else ~scored
+    basis = np.flatnonzero(scored if scored.any() else ~scored)
+    # Cropping cuts the first span short.
+    if len(basis) > 1 and onset[basis[0]] and are_multiples(onset[basis[1:]] - onset[basis[1]], 30).all():
+        basis = basis[0 if are_multiples(duration[basis[0]], 30) else 1 :]
     length = epoch_seconds or _epoch_length(duration[basis], stages[basis])
     if not 1 <= length <= 60:
         raise InputError(
@@ -59,21 +67,18 @@ def lay(
             f"unit in the header, as in 'onset (ms)', or with {advice('time_unit:ms')}. "
             "If they are a spreadsheet's day numbers, show them as hh:mm:ss before saving."
         )
-    if abs(length - EPOCH_SECONDS) > 0.1:
-        doubts.append(
-            f"{source}: its epoch length is {length:g} s, not {EPOCH_SECONDS} s. "
-            f"Each {EPOCH_SECONDS} s epoch gets the stage that covers most of it."
-        )
-        phase = 0.0
-    else:
-        phase = _grid_phase(source, onset[basis], duration[basis], doubts)
-    if not has_durations or (stages[1:] != stages[:-1]).sum() > 0.7 * len(stages):
-        _check_holes(source, onset, duration, stages, length, doubts)
+    phase, astray = 0.0, onset[:0]
+    if abs(length - EPOCH_SECONDS) <= 0.1:
+        phases, group = np.unique(onset[basis].round(3) % EPOCH_SECONDS, return_inverse=True)
+        phase = round(float(phases[np.bincount(group, duration[basis]).argmax()]), 3)
+        astray = onset[basis][~are_multiples(onset[basis] - phase, EPOCH_SECONDS)]
+    _check_holes(source, onset, duration, stages, length)
     offset = phase + EPOCH_SECONDS * min(0, round((onset[0] - phase) / EPOCH_SECONDS))
     end = (onset + duration).max() - offset
     limits.check_duration(source, end)
     rk = _majority(source, onset - offset, duration, stages, max(int(end / EPOCH_SECONDS + 0.5), 1))
-    return Grid(rk, offset, length, lists_changes)
+    changes = onset[1:][stages[1:] != stages[:-1]]
+    return Grid(rk, offset, length, lists_changes, astray, not ((changes - offset) % EPOCH_SECONDS).any())
 
 
 def are_multiples(seconds: np.ndarray, length: float) -> np.ndarray:
@@ -93,7 +98,7 @@ def _fill_durations(
     stages: np.ndarray,
     epoch_seconds: float | None,
     is_known: bool,
-    doubts: list[str],
+    may_fill: bool,
 ) -> tuple[np.ndarray, bool]:
     """A row without a duration is one epoch, unless only changes are listed: then it lasts until the next."""
     apart = np.diff(onset) > 1e-6
@@ -103,7 +108,7 @@ def _fill_durations(
     missing = (duration == 0) | are_markers
     usual = epoch_seconds or EPOCH_SECONDS
     if not (missing.any() and len(steps)):
-        return np.where(missing, usual, duration), is_known
+        return np.where(missing, usual, duration), is_known and bool(missing.any())
     if not is_known and repeats.mean() >= 0.3:
         step = epoch_seconds or commonest(steps)
         if (np.abs(steps - step) <= max(0.051, step / 29)).mean() >= 0.7:
@@ -112,27 +117,36 @@ def _fill_durations(
     last = epoch_seconds or min(usual, steps.max())
     until_next = np.append(np.diff(distinct), last)[np.searchsorted(distinct, onset)]
     is_long = missing & (until_next > 1.5 * usual) & (stages != UNSCORED)
-    if not is_known and is_long.any() and (repeats & (steps < 1.5 * usual)).mean() >= 0.1:
-        doubts.append(
-            f"{source}: it may list every epoch, with holes, or changes of stage. Each stage without a duration "
-            f"is taken to last until the next, as the one at {onset[is_long][0]:g} s does."
+    if not (is_known or may_fill):
+        if is_long.any() and (repeats & (steps < 1.5 * usual)).mean() >= 0.1:
+            raise InputError(
+                f"{source}: it may list every epoch, with holes, or changes of stage. If the stage at "
+                f"{onset[is_long][0]:g} s lasts until the next row, use {advice('duration:none')}. If not, give "
+                "each row its duration."
+            )
+        whole = (
+            are_multiples(steps, length) & (steps > length / 2) for length in (usual, epoch_seconds or 20)
         )
-    return np.where(missing, until_next, duration), is_known or bool(
-        missing[-1] and (steps > 1.5 * usual).any()
-    )
+        if missing.mean() > 0.5 and max(map(np.mean, whole)) < 0.6:
+            raise InputError(
+                f"{source}: its stages do not change at whole epochs. If its times are not seconds, say what they "
+                f"are, as in {advice('time_unit:min')} or epoch:COLUMN. If the stages may change at any time, "
+                "use duration:none."
+            )
+    return np.where(missing, until_next, duration), is_known or bool((steps > 1.5 * usual).any())
 
 
 def _check_holes(
-    source: str, onset: np.ndarray, duration: np.ndarray, stages: np.ndarray, length: float, doubts: list[str]
+    source: str, onset: np.ndarray, duration: np.ndarray, stages: np.ndarray, length: float
 ) -> None:
-    """Rows of one epoch each, with holes that end in a change of stage, may be a list of changes after all."""
-    between = np.diff(onset) - duration[:-1]
-    holes, changes = between[between > length / 2], (stages[1:] != stages[:-1])[between > length / 2]
-    if duration.max() < 1.5 * length and len(holes) > 2 and changes.mean() >= 0.8:
-        doubts.append(
-            f"{source}: each of its stages is taken to last one epoch, which leaves "
-            f"{round(holes.sum() / length):,} epochs between them unscored. If it lists changes of stage, "
-            f"repeat no stage, and leave out any durations: {advice('duration:none')}."
+    """Rows of one epoch each, with holes between them and no stage repeated, may be a list of changes."""
+    between, changes = np.diff(onset) - duration[:-1], stages[1:] != stages[:-1]
+    holes = between[between > length / 2]
+    if duration.max() < 1.5 * length and len(holes) > 2 and changes.mean() > 0.8:
+        raise InputError(
+            f"{source}: each of its stages lasts one epoch, which leaves {round(holes.sum() / length):,} epochs "
+            f"between them unscored. If it lists changes of stage, use {advice('duration:none')}. If not, give "
+            "those epochs a row with ?."
         )
 
 
@@ -146,20 +160,7 @@ def _epoch_length(durations: np.ndarray, stages: np.ndarray) -> float:
         multiples = np.maximum(np.rint(whole / length), 1)
         if (np.abs(whole - multiples * length) <= length / 50).mean() >= 0.8:
             return length
-    return float(whole.max()) if whole.max() < 1 else EPOCH_SECONDS
-
-
-def _grid_phase(source: str, onset: np.ndarray, duration: np.ndarray, doubts: list[str]) -> float:
-    """Where in the first 30 s the grid starts on which most of the scored time lies."""
-    phases, group = np.unique(onset.round(3) % EPOCH_SECONDS, return_inverse=True)
-    phase = round(float(phases[np.bincount(group, duration).argmax()]), 3)
-    astray = ~are_multiples(onset - phase, EPOCH_SECONDS)
-    if astray.any():
-        doubts.append(
-            f"{source}: {astray.sum()} of its {len(onset)} stages, the first at {onset[astray][0]:g} s, are off "
-            f"the {EPOCH_SECONDS} s grid of the others. Each epoch gets the stage that covers most of it."
-        )
-    return phase
+    return float(np.median(whole)) if np.median(whole) < 1 else EPOCH_SECONDS
 
 
 def _majority(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jsleep.data.night import STAGES
+from jsleep.data.recordings.lights import Lights
 from jsleep.errors import InputError
 
 
@@ -20,22 +22,33 @@ class Tally(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Account:
-    """How a file was read, for `describe`.
+    """How a file was read.
 
     Attributes:
-      details: what was used or assumed, such as the format and the columns.
+      details: what was used, such as the format and the columns.
       tallies: every row of the file, by its label and what was made of it.
+      notes: what the user is warned of. None of them leaves a stage in doubt.
     """
 
     details: Mapping[str, str] = dataclasses.field(default_factory=dict)
     tallies: tuple[Tally, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
-class Pause(NamedTuple):
-    """Clock time that was taken out of a hypnogram, `onset` seconds after its start."""
+class Rival(NamedTuple):
+    """A second reading of a file, which the recording's length may show to be the right one.
 
-    onset: float
-    seconds: float
+    Attributes:
+      reading: `Rows`, and then the `Hypnogram` made of them.
+      question: the refusal, should both fit.
+      is_likely: if not, the first reading stands when both fit.
+      is_summer_time: it supposes that clocks went forward, so a known date decides how likely it is.
+    """
+
+    reading: Any
+    question: str
+    is_likely: bool = True
+    is_summer_time: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,32 +56,39 @@ class Clues:
     """What a reader noticed, but can judge only beside the recording.
 
     Attributes:
-      timed: whether the file gives onsets or times, and not just a list of stages.
+      timed: whether the file or its format says when the stages start.
+      is_moved: the user has given an offset, and so vouches for where it lies.
+      is_annotations: it comes from MNE's annotations, whose time may pass over a recording's pauses.
+      assumes_epoch: it counts epochs, and nothing says that they last 30 s.
       recording_start: when it says that the recording starts, if it also counts onsets or epochs from there.
-      may_be_elapsed: its times start at 00:00:00, and nothing says that they are clock times.
+      possible_starts: its start in each order of day and month, if its dates leave that open.
       is_utc: its times are marked as UTC, whereas a recording's are local.
-      is_moved: the user has given an offset.
-      skips_an_hour: it has no row in an hour of the night that summer time may have skipped.
-      pauses: they are put back if the recording has a gap there.
+      may_be_elapsed: its times start at 00:00:00, and nothing says that they are clock times.
+      may_be_ends: the column, from 1, of times that may be the ends of the stages as well as their onsets.
+      may_hide_pause: its clock times leave room for time that was not recorded.
       title: a lone word above a list of stages, which may be a mistyped first stage.
       open_end: `stated` if the last stage lasts to the end of the recording, `implied` if it seems to.
-      usual_epoch: the format's usual epoch length, which the file does not state. It was read as 30 s.
+      clock_lights: lights off and on, where it gives them only as times of day, in seconds.
     """
 
-    timed: bool = False
-    recording_start: datetime.datetime | datetime.time | None = None
-    may_be_elapsed: bool = False
-    is_utc: bool = False
+    timed: bool = True
     is_moved: bool = False
-    skips_an_hour: bool = False
-    pauses: tuple[Pause, ...] = ()
+    is_annotations: bool = False
+    assumes_epoch: bool = False
+    recording_start: datetime.datetime | datetime.time | None = None
+    possible_starts: tuple[datetime.datetime, ...] = ()
+    is_utc: bool = False
+    may_be_elapsed: bool = False
+    may_be_ends: int = 0
+    may_hide_pause: bool = False
     title: str = ""
     open_end: Literal["", "stated", "implied"] = ""
-    usual_epoch: float | None = None
+    clock_lights: Lights = Lights()  # noqa: RUF009 (it is a tuple)
+    rival: Rival | None = None
     account: Account = dataclasses.field(default_factory=Account)
 
 
-TIMED = Clues(timed=True)
+_NOT_READ = Clues()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,22 +99,31 @@ class Hypnogram:
       stages: `[epochs]`, indices into `STAGES`; -1 where unscored.
       rk_stages: `[epochs]`, indices into `RK_STAGES`; None unless the scoring tells stages 3 and 4 apart.
       start: the clock time from which `offset` counts. None means the start of the recording.
-      offset: seconds from `start` to the first epoch.
+      offset: seconds from `start` to the first epoch. If both are left out it is 0, and the stages must be as
+        long as the recording.
+      lights: lights `off` and `on`, in seconds from `start`; each is None unless the file gives it.
       source: names it in messages.
-      clues: for the readers' own use.
+      clues: for the readers' use.
     """
 
     stages: Int[np.ndarray, " epochs"]
     rk_stages: Int[np.ndarray, " epochs"] | None = None
     start: datetime.datetime | datetime.time | None = None
-    offset: float = 0.0
+    offset: float = math.nan
+    lights: Lights = Lights()  # noqa: RUF009 (it is a tuple)
     source: str = "the hypnogram"
-    clues: Clues = dataclasses.field(default=Clues(), repr=False)
+    clues: Clues = dataclasses.field(default=_NOT_READ, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stages", checked_stages(self.source, self.stages))
         if self.rk_stages is not None and np.shape(self.rk_stages) != self.stages.shape:
             raise InputError(f"{self.source}: stages and rk_stages differ in length.")
+        has_offset = not math.isnan(self.offset)
+        if self.clues is _NOT_READ:
+            clues = Clues(timed=has_offset or self.start is not None, is_moved=has_offset)
+            object.__setattr__(self, "clues", clues)
+        if not has_offset:
+            object.__setattr__(self, "offset", 0.0)
 
 
 def checked_stages(source: object, stages: Any) -> Int[np.ndarray, " epochs"]:

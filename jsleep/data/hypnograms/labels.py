@@ -3,7 +3,7 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from jsleep.data.night import UNSCORED
@@ -155,7 +155,6 @@ def decode(
     legend: Legend,
     user: Legend,
     where: Callable[[int], str],
-    doubts: list[str],
 ) -> tuple[dict[str, str], bool]:
     """The name of each label's stage, and whether the labels tell stages 3 and 4 apart.
 
@@ -166,14 +165,6 @@ def decode(
     present = list(dict.fromkeys(labels))
     # In a list without times every row is an epoch, so one that is no stage is unscored.
     known = {label: "?" if name == EVENT else name for label, name in {**legend, **user}.items()}
-    if clash := [c for c in map(key, present) if c in legend and RK_INDEX[legend[c]] != RK_INDEX[known[c]]]:
-        conflict = f"{source}: by its own legend {clash[0]} is {legend[clash[0]]}, and by stage_codes {user[clash[0]]}"
-        # A name is given for a whole cohort, by someone who may not know that this file differs.
-        if any(parse_stage_codes(name).items() <= user.items() for name in NAMED_CODES):
-            raise InputError(
-                f"{conflict}. Leave stage_codes out, or write its codes out to overrule the file."
-            )
-        doubts.append(f"{conflict}, which is used.")
     names = {label: known.get(key(label)) or _plain_name(label) for label in present}
     unknown = [label for label in present if not names[label]]
     if words := [label for label in unknown if not is_code(label)]:
@@ -203,6 +194,20 @@ def decode(
     return names, is_rk
 
 
+def overruled(source: str, labels: Iterable[str], legend: Legend, user: Legend) -> str:
+    """A note, if the user gives a label another stage than the file does."""
+    for code in map(key, labels):
+        if code in legend and code in user and RK_INDEX[legend[code]] != RK_INDEX.get(user[code], UNSCORED):
+            clash = f"by its legend {code} is {legend[code]}, and by stage_codes {user[code]}"
+            # A name is given for a whole cohort, by someone who may not know that this file differs.
+            if any(parse_stage_codes(name).items() <= user.items() for name in NAMED_CODES):
+                raise InputError(
+                    f"{source}: {clash}. Leave stage_codes out, or write its codes out to overrule it."
+                )
+            return f"{clash}, which is used."
+    return ""
+
+
 def _plain_name(label: str) -> str:
     return "?" if is_blank(label) or key(label) == "-1" else stage_name(label) or ""
 
@@ -215,17 +220,14 @@ def _are_stage_numbers(codes: set[int], words: set[str]) -> bool:
 
 def _no_legend(source: str, codes: set[int]) -> str:
     """Offers each named legend that has all the codes."""
-    lines = [
-        f'  stage_codes="{name}"  for {text}'
-        for name, text in NAMED_CODES.items()
-        if set(map(str, codes)) <= parse_stage_codes(name).keys()
+    present = [str(code) for code in sorted(codes)[:20]]
+    named = [
+        f'stage_codes="{name}" for ' + ",".join(f"{code}:{legend[code]}" for code in present) + "; "
+        for name in NAMED_CODES
+        if set(present) <= (legend := parse_stage_codes(name)).keys()
     ]
-    blanks = ",".join(f"{code}:?" for code in sorted(codes)[:20])
-    return "\n".join(
-        [
-            f"{source}: it has the stage codes {', '.join(map(str, sorted(codes)[:20]))} and no legend. Labs differ: "
-            "4 is REM in one, stage 4 in another and N2 in a third. Give yours (after --set= in a command):",
-            *lines,
-            f'  stage_codes="{blanks}"  with W, N1, N2, N3, S4 or REM in place of each ? that is a stage',
-        ]
+    return (
+        f"{source}: it has the stage codes {', '.join(present)} and no legend. Labs differ: 4 is REM in one, stage 4 "
+        f"in another and N2 in a third. Give yours, after --set= in a command: {''.join(named)}or "
+        f'stage_codes="{":?,".join(present)}:?" with W, N1, N2, N3, S4 or REM in place of each ? that is a stage.'
     )

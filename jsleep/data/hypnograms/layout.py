@@ -1,4 +1,4 @@
-"""A table's header and body, and the use of each column."""
+"""A table's titles, header and body."""
 
 import dataclasses
 import re
@@ -8,7 +8,6 @@ import numpy as np
 
 from jsleep.data.hypnograms import labels
 from jsleep.data.hypnograms.cells import is_time, is_unit, is_value, role
-from jsleep.data.hypnograms.overrides import COLUMNS
 from jsleep.data.tables import Row, Table, plain
 from jsleep.errors import suggestion
 
@@ -16,44 +15,17 @@ _HEADER_SEARCH_ROWS = 500
 _MAX_COLUMNS = 256
 
 
-@dataclasses.dataclass(kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where things are in a table. Columns are positions, and `headings` is empty if there is no header.
+    """`headings` is empty if there is no header."""
 
-    Attributes:
-      stages: one column for each scorer.
-      events: a column of other events beside them.
-      has_events: whether the stages' column may list other events too.
-    """
-
-    above: list[Row]
-    body: list[Row]
+    above: Sequence[Row]
+    body: Sequence[Row]
     headings: tuple[str, ...] = ()
-    stages: list[int] = dataclasses.field(default_factory=list)
-    events: int | None = None
-    has_events: bool = False
-    onset: int | None = None
-    clock: int | None = None
-    date: int | None = None
-    epoch: int | None = None
-    duration: int | None = None
-    stop: int | None = None
 
     @property
-    def is_timed(self) -> bool:
-        return (self.onset, self.clock, self.epoch) != (None, None, None)
-
-    def described(self, stage: int) -> str:
-        """The columns in use, and the rest."""
-        used = {use: stage if use == "stage" else getattr(self, use) for use in COLUMNS}
-        width = min(_MAX_COLUMNS, max(len(row.cells) for row in self.body))
-
-        def name(column: int) -> str:
-            return f"{column + 1} {self.heading(column)!r}".removesuffix(" ''")
-
-        parts = [f"{use}: {name(column)}" for use, column in used.items() if column is not None]
-        unused = [name(column) for column in range(width) if column not in used.values()]
-        return "; ".join(parts + [f"not used: {', '.join(unused)}"] * bool(unused))
+    def width(self) -> int:
+        return min(_MAX_COLUMNS, max(len(row.cells) for row in self.body))
 
     def heading(self, column: int) -> str:
         return self.headings[column] if column < len(self.headings) else ""
@@ -85,13 +57,12 @@ def position(source: str, layout: Layout, use: str, name: str) -> int | None:
     """The column that a user names, by its heading or its number from 1."""
     if name == "none":
         return None
-    width = max(len(row.cells) for row in layout.body)
-    if name.isdecimal() and len(name) < 9 and 1 <= int(name) <= width:
+    if name.isdecimal() and len(name) < 9 and 1 <= int(name) <= layout.width:
         return int(name) - 1
     for same in (str.strip, plain, lambda text: plain(re.sub(r"[\[(].*", "", text))):
         if found := [i for i, heading in enumerate(layout.headings) if same(heading) == same(name)]:
             return found[0]
-    known = [*filter(None, layout.headings)] or [str(i + 1) for i in range(min(width, _MAX_COLUMNS))]
+    known = [*filter(None, layout.headings)] or [str(i + 1) for i in range(layout.width)]
     raise labels.NoStagesError(
         f"{source}: it has no column {name!r} for the {use}. {suggestion(name, known)}"
     )
@@ -128,8 +99,3 @@ def _under_header(table: Table, chosen: Mapping[str, str]) -> Layout | None:
             f"{name} [{units.cell(i)}]" if units.cell(i) else name for i, name in enumerate(headings)
         )
     return Layout(above=table.rows[:position], body=body, headings=headings)
-
-
-def is_flag(cells: Sequence[str]) -> bool:
-    """Whether a column only marks some epochs, as one of artefacts or arousals does."""
-    return len(cells) > 2 and {labels.key(cell) for cell in cells} <= {"0", "1", ""}

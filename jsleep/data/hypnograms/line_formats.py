@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jsleep.data import clock
-from jsleep.data.hypnograms import clock_jumps, labels, times
-from jsleep.data.hypnograms.hypnogram import Pause
+from jsleep.data.hypnograms import labels, times
+from jsleep.data.hypnograms.hypnogram import Rival
+from jsleep.data.hypnograms.overrides import advice
 from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.night import EPOCH_SECONDS
 from jsleep.data.tables import Row
@@ -36,7 +37,7 @@ def read(source: str, text: str, is_vis: bool, epoch_seconds: float | None) -> R
         return _rdann(source, lines)
     if re.search(rf"(?im)^{_GAP}{{0,9}}\d\d?:\d\d:\d\d\S{{0,4}}{_GAP}{{1,9}}STAGE - \w", text):
         return _allscore(source, lines)
-    if is_vis or (len(lines) > 2 and re.fullmatch(r"\d+\s+[eE]", lines[-1].cell(0)[:20])):
+    if is_vis or (len(lines) > 2 and re.search(r"(?m)^[ \t]{0,9}\d{1,12}[ \t]{1,9}[eE][ \t]*$", text)):
         return _vis(source, lines, epoch_seconds)
     return None
 
@@ -54,7 +55,7 @@ def _parse(
     return rows, [match for _, match in matches if match]
 
 
-def _by_clock(rows: Rows, texts: Sequence[str]) -> tuple[clock.Start, np.ndarray]:
+def _by_clock(rows: Rows, texts: Sequence[str]) -> times.Timeline:
     moments = []
     for i, text in enumerate(texts):
         if (moment := times.moment(text)) is None:
@@ -68,16 +69,20 @@ def _rdann(source: str, lines: Sequence[Row]) -> Rows:
     texts, durations, extras = zip(
         *(_note((match["aux"] or "").strip('" ,;|'), match["type"]) for match in found), strict=True
     )
-    rows.labels, rows.durations, rows.has_events = texts, np.array(durations), True
-    rows.legend = {} if {"0", "5"} & set(texts) else _DIGITS
-    rows.other_events.update(word for words in extras for word in words)
+    rows = rows.replace(
+        labels=texts,
+        durations=np.array(durations),
+        has_events=True,
+        legend={} if {"0", "5"} & set(texts) else _DIGITS,
+        other_events=[word for words in extras for word in words],
+    )
     if any(match["clock"] for match in found):
-        stamps = [f"{match['date'] or ''} {match['clock']}".strip() for match in found]
-        rows.start, rows.onsets = _by_clock(rows, stamps)
-    else:
-        parts = ((match["elapsed"] or match["seconds"]).split(":") for match in found)
-        rows.onsets = np.array([sum(float(x) * 60**i for i, x in enumerate(reversed(p))) for p in parts])
-    return rows
+        start, onsets, starts = _by_clock(rows, [f"{m['date'] or ''} {m['clock']}".strip() for m in found])
+        return rows.replace(start=start, onsets=onsets).with_clues(possible_starts=starts)
+    parts = ((match["elapsed"] or match["seconds"]).split(":") for match in found)
+    return rows.replace(
+        onsets=np.array([sum(float(x) * 60**i for i, x in enumerate(p[::-1])) for p in parts])
+    )
 
 
 def _note(note: str, kind: str) -> tuple[str, float, list[str]]:
@@ -97,39 +102,54 @@ def _allscore(source: str, lines: Sequence[Row]) -> Rows:
     rows, found = _parse(source, "Wisconsin allscore", _ALLSCORE, lines)
     # The details of an event differ each time: "DESATURATION - DUR: 12.0 SEC. - MIN 91.0 %".
     texts = [re.split(r"(?i) - dur:|\t", match["label"])[0].strip('" ,;|') for match in found]
-    start, onsets = _by_clock(rows, [match["clock"] for match in found])
-    assert start is not None
+    start, onsets, _ = _by_clock(rows, [match["clock"] for match in found])
     keys = [labels.key(text) for text in texts]
     if "start recording" in keys:
         lead = onsets[keys.index("start recording")]
-        start, onsets = clock.later(start, lead), onsets - lead
-        rows.note(recording_start=start)
+        onsets, rows = onsets - lead, rows.with_clues(recording_start=clock.later(start, lead))
     else:
-        rows.start = start
-    assert start is not None
-    rows.labels, rows.onsets, rows.durations = texts, onsets, np.zeros(len(texts))
-    rows.has_events, rows.until_next, rows.wall_clock = True, True, clock.seconds_of_day(start)
-    pauses: list[Pause] = []
-    since = None
-    for key, onset in zip(keys, onsets, strict=True):
+        lead, rows = 0, rows.replace(start=start)
+    rows = rows.replace(
+        labels=texts, onsets=onsets, durations=np.zeros(len(texts)), has_events=True, until_next=True
+    )
+    closed, with_holes, since = onsets, list(texts), None
+    for i, (key, onset) in enumerate(zip(keys, onsets, strict=True)):
         if since is None and re.match(r"(recording )?paused\b", key) and onset >= 0:
-            since = onset
+            since, with_holes[i] = onset, "STAGE - NO STAGE"
         elif since is not None and "recording resumed" in key:
-            pauses, since = [*pauses, Pause(since, max(onset - since, 0))], None
-    if pauses:
-        clock_jumps.take_out(rows, pauses)
-        rows.wall_clock = None
-        rows.doubts.append(
-            f"{source}: the recording was paused for {sum(pause.seconds for pause in pauses):g} s in all. "
-            "The later stages are moved up by that much, unless the recording has a gap there."
+            closed, since = closed - np.clip(onsets - since, 0, max(onset - since, 0)), None
+    if closed is onsets:
+        return rows.replace(wall_clock=clock.seconds_of_day(start) + lead)
+    return (
+        rows.replace(onsets=closed)
+        .with_clues(rival=Rival(rows.replace(labels=with_holes), "", is_likely=False))
+        .with_note(
+            f"the recording was paused for {(onsets - closed).max():g} s in all. "
+            "The later stages are moved up by that much, unless the recording holds that time."
         )
-    return rows
+    )
 
 
 def _vis(source: str, lines: Sequence[Row], epoch_seconds: float | None) -> Rows:
-    """The epochs to skip, then an epoch's number and its stage wherever that may change. `e` is the last."""
-    heads = (line for line in lines[:10] if re.fullmatch(rf"{_GAP}*\d{{1,9}}{_GAP}*", line.cell(0)))
-    head = next(heads, None)
+    """The epochs to skip, then an epoch's number and its stage wherever that may change, up to the last, `e`.
+
+    Below that there may be a summary. Epochs last 20 s as a rule, but the file does not say.
+    """
+    last = next(
+        (
+            i
+            for i, line in enumerate(lines)
+            if re.fullmatch(rf"{_GAP}*\d+{_GAP}+[eE]{_GAP}*", line.cell(0)[:50])
+        ),
+        len(lines),
+    )
+    lines, summary = lines[: last + 1], lines[last + 1 :]
+    for line in summary:
+        if re.fullmatch(r"\d+\s+[0-4rRmM]( \D)?", line.cell(0)[:50]):
+            raise InputError(f"{source}: line {line.line} has a stage, but the e above it ends the night.")
+    head = next(
+        (line for line in lines[:10] if re.fullmatch(rf"{_GAP}*\d{{1,9}}{_GAP}*", line.cell(0))), None
+    )
     rows, found = _parse(source, "Zurich .vis", _VIS, [line for line in lines if line is not head])
     if head and head.line > rows.lines[0]:
         raise InputError(f"{source}: line {head.line} has a number, but no stage.")
@@ -141,12 +161,18 @@ def _vis(source: str, lines: Sequence[Row], epoch_seconds: float | None) -> Rows
         )
     if len(texts) > 1 and labels.key(texts[-1]) == "e":
         texts[-1] = texts[-2]
-    length = epoch_seconds or EPOCH_SECONDS
-    rows.labels, rows.legend = texts, {"0": "W", **_DIGITS, "x": "?"}
-    rows.onsets, rows.durations = (
-        (numbers - 1 + skipped) * length,
-        np.diff(numbers, append=numbers[-1] + 1) * length,
-    )
-    rows.details["Epochs skipped"] = str(skipped)
-    rows.note(usual_epoch=20)
-    return rows
+
+    def in_epochs_of(seconds: float) -> Rows:
+        return rows.replace(
+            labels=texts,
+            legend={"0": "W", **_DIGITS, "x": "?"},
+            onsets=(numbers - 1 + skipped) * seconds,
+            durations=np.diff(numbers, append=numbers[-1] + 1) * seconds,
+            epoch_seconds=seconds,
+            details={"Epochs skipped": str(skipped), "Lines of summary, not used": str(len(summary))},
+        )
+
+    if epoch_seconds:
+        return in_epochs_of(epoch_seconds)
+    question = f"{source}: its epochs may be 20 or 30 s long. Say which, as in {advice('epoch_length:20')}."
+    return in_epochs_of(20).with_clues(rival=Rival(in_epochs_of(EPOCH_SECONDS), question))

@@ -32,6 +32,7 @@ def from_annotations(source: str, annotations: Any) -> Rows:
         durations=np.nan_to_num(np.array(annotations.duration, float)),
         has_events=True,
         start=origin and origin.replace(tzinfo=None),
+        clues=Clues(is_annotations=True),
     )
 
 

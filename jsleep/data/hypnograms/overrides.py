@@ -30,6 +30,15 @@ class Overrides:
     epoch_length: float | None = None
     offset: float | None = None
 
+    @property
+    def lists_changes(self) -> bool:
+        """`duration:none` says, for any format, that a stage lasts until the next."""
+        return self.columns.get("duration") == "none"
+
+    @property
+    def needs_table(self) -> bool:
+        return len(self.columns) > self.lists_changes
+
 
 def advice(example: str) -> str:
     return f"--set=hypnogram_options={example}"

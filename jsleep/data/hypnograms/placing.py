@@ -1,14 +1,16 @@
-"""When a hypnogram's times begin, in seconds from the start of a recording."""
+"""When a hypnogram's times begin, in seconds from the start of a recording. What is not certain is refused."""
 
 import datetime
 import warnings
 from typing import NamedTuple
 
+import numpy as np
+
 from jsleep.data import clock
 from jsleep.data.clock import DAY, HOUR
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.overrides import advice
-from jsleep.data.night import EPOCH_SECONDS
+from jsleep.data.night import EPOCH_SECONDS, UNSCORED
 from jsleep.errors import InputError
 
 _FROM_THE_START, _BY_THE_CLOCK = "from the start of the recording", "by its clock times"
@@ -24,108 +26,128 @@ class Span(NamedTuple):
     seconds: float
 
 
+def end_of(hypnogram: Hypnogram) -> float:
+    return hypnogram.offset + EPOCH_SECONDS * len(hypnogram.stages)
+
+
+def ends_at(hypnogram: Hypnogram, seconds: float) -> bool:
+    """To within the part of an epoch that a scorer may count or not, and with or without unscored padding."""
+    scored = np.flatnonzero(hypnogram.stages != UNSCORED)
+    ends = end_of(hypnogram), hypnogram.offset + EPOCH_SECONDS * (scored.max(initial=-1) + 1)
+    return any(abs(end - seconds) < EPOCH_SECONDS - 1e-3 for end in ends)
+
+
+def offset_advice(seconds: float) -> str:
+    return advice(f"offset:{seconds + 0:.10g}")
+
+
 def place(hypnogram: Hypnogram, recording: Span) -> tuple[float, str]:
     """Seconds from the start of the recording to `hypnogram.start`, and how that was decided."""
-    ours, theirs = hypnogram.start, recording.start
+    ours, theirs, clues = hypnogram.start, recording.start, hypnogram.clues
+    _check_stated_start(hypnogram, recording)
     if ours is None:
-        _check_stated_start(hypnogram, recording)
         return 0.0, _FROM_THE_START
-    both = f"{hypnogram.source} starts at {ours} and {recording.source} at {theirs or 'an unknown time'}"
-    if theirs is None:
-        warnings.warn(f"{both}. They are taken to start together.", stacklevel=2)
-        return 0.0, _FROM_THE_START
-    if hypnogram.clues.is_utc and not clock.is_blanked(theirs):
-        return _from_utc(hypnogram, recording, clock.apart(ours, theirs), both)
-    if (counted := hypnogram.clues.recording_start) and abs(abs(clock.apart(counted, theirs)) - HOUR) < 60:
-        warnings.warn(
-            f"{both}. Its clock times are used, but its epoch numbers differ from them by an hour. "
-            f"To follow the numbers, use {advice('clock:none')}.",
-            stacklevel=2,
-        )
-    if ours == theirs:
+    if ours == theirs and not clues.is_utc:
         return 0.0, _BY_THE_CLOCK
+    both = f"{hypnogram.source} starts at {ours} and {recording.source} at {theirs or 'an unknown time'}"
 
     def overlap(shift: float) -> float:
-        return _overlap(hypnogram, recording, shift)
+        return round(min(shift + end_of(hypnogram), recording.seconds) - max(shift + hypnogram.offset, 0), 3)
 
-    length = EPOCH_SECONDS * len(hypnogram.stages)
-    days = range(-1 - int((length + hypnogram.offset) // DAY), 1 + int(recording.seconds // DAY))
-    # Of the days that fit equally well, the nearest.
-    shifts = [clock.apart(ours, theirs) % DAY + DAY * day for day in days] or [0.0]
-    shifts.sort(key=lambda shift: (-overlap(shift), abs(shift)))
-    best = shifts[0]
-    if hypnogram.clues.may_be_elapsed and best:
-        is_clock = overlap(best) >= overlap(0)
-        if overlap(best) > 0:
-            kind = "clock times" if is_clock else "time since the start of the recording"
-            warnings.warn(
-                f"{both}. Its times are read as {kind}. To settle it, head them 'clock time' or 'elapsed'.",
-                stacklevel=2,
-            )
-        return (best, _BY_THE_CLOCK) if is_clock else (0.0, _FROM_THE_START)
-    dated = isinstance(ours, datetime.datetime) and isinstance(theirs, datetime.datetime)
-    if isinstance(ours, datetime.datetime) and isinstance(theirs, datetime.datetime):
-        exact = (ours - theirs).total_seconds()
-        if overlap(exact) > 0 and overlap(exact) >= overlap(best) / 2:
-            return exact, "by its dates and clock times"
-    if (clock.is_blanked(ours) or clock.is_blanked(theirs)) and overlap(best) < overlap(0):
-        warnings.warn(
-            f"{both}, and one of these looks blanked. They are taken to start together.", stacklevel=2
+    dated = _dated_shifts(clues.possible_starts or (ours,), theirs)
+    if theirs is None or (
+        (clock.is_blanked(ours) or clock.is_blanked(theirs))
+        and not any(overlap(shift) > 0 for shift in dated)
+    ):
+        if clues.is_moved or clues.may_be_elapsed or ends_at(hypnogram, recording.seconds):
+            return 0.0, _FROM_THE_START
+        raise InputError(
+            f"{both}, so one start is missing or blanked, and their lengths differ. Give the seconds from the "
+            f"recording's start to the hypnogram's: {offset_advice(0)} if they start together."
         )
-        return 0.0, _FROM_THE_START
-    if overlap(best) <= 0:
-        raise InputError(f"{both}, so they do not overlap. Are they of the same night?")
-    if dated:
-        warnings.warn(
-            f"{both}. The dates disagree, so they are aligned by the time of day alone.", stacklevel=2
+    if clues.is_utc:
+        return _from_utc(hypnogram, recording, clock.apart(ours, theirs), dated, both)
+
+    days = range(-1 - int(end_of(hypnogram) // DAY), 1 + int(recording.seconds // DAY))
+    shifts = {clock.apart(ours, theirs) % DAY + DAY * day: _BY_THE_CLOCK for day in days}
+    if clues.may_be_elapsed:
+        shifts.setdefault(0.0, _FROM_THE_START)
+    most = max(map(overlap, shifts), default=0)
+    if dated and overlap(exact := max(dated, key=overlap)) > max(most / 2, 0):
+        return exact, "by its dates and clock times"
+    together = f"If they start together, use {offset_advice(-clock.apart(ours, theirs))}."
+    if most <= 0:
+        raise InputError(f"{both}, so they do not overlap. Are they of the same night? {together}")
+    if dated and not clues.is_moved:
+        raise InputError(
+            f"{both}: the dates differ. Are they of the same night? If only a date was changed, {offset_advice(0)} "
+            f"places it by the time of day. {together if clock.apart(ours, theirs) else ''}".strip()
         )
-    elif len(shifts) > 1 and overlap(shifts[1]) > 0.9 * overlap(best):
-        warnings.warn(
-            f"{both}. That fits more than one day; it is placed {best / HOUR:.1f} h in.", stacklevel=2
+    best = sorted((shift for shift in shifts if overlap(shift) > most - EPOCH_SECONDS), key=abs)
+    if len(best) > 1 and clues.may_be_elapsed:
+        raise InputError(
+            f"{both}. Its times may be clock times, or count from the start of the recording. "
+            "Head them 'clock time' or 'elapsed'."
         )
-    return best, _BY_THE_CLOCK
+    if len(best) > 1 and not clues.is_moved:
+        raise InputError(
+            f"{both}, which fits more than one day. Give dates, or use {offset_advice(0)} for the first day, "
+            f"offset:{DAY} for the second, and so on."
+        )
+    return best[0], shifts[best[0]]
 
 
-def _overlap(hypnogram: Hypnogram, recording: Span, shift: float) -> float:
-    begin = shift + hypnogram.offset
-    return round(min(begin + EPOCH_SECONDS * len(hypnogram.stages), recording.seconds) - max(begin, 0), 3)
+def _dated_shifts(starts: tuple[clock.Start, ...], since: clock.Start) -> list[float]:
+    """None unless both have dates. An anonymiser's date says nothing beside a real one."""
+    if not isinstance(since, datetime.datetime):
+        return []
+    return [
+        (start - since).total_seconds()
+        for start in starts
+        if isinstance(start, datetime.datetime)
+        and (start.year == since.year or not (clock.has_blank_date(start) or clock.has_blank_date(since)))
+    ]
 
 
-def _from_utc(hypnogram: Hypnogram, recording: Span, apart: float, both: str) -> tuple[float, str]:
-    """A recording names no time zone, so the one is taken in which the two fit best."""
-
-    def shift(zone: int) -> float:
-        return (apart + zone + DAY / 2) % DAY - DAY / 2
-
-    def start_together(zone: int) -> bool:
-        return abs(shift(zone) + hypnogram.offset) <= 2 * EPOCH_SECONDS
-
-    zones = [z for z in range(-11 * HOUR, 13 * HOUR, _ZONE_STEP) if z % HOUR == 0 or start_together(z)]
-    zone = max(zones, key=lambda z: (_overlap(hypnogram, recording, shift(z)), start_together(z), -abs(z)))
+def _from_utc(
+    hypnogram: Hypnogram, recording: Span, apart: float, dated: list[float], both: str
+) -> tuple[float, str]:
+    """A recording names no time zone. It is known only if one makes the two start and end together."""
+    zone = -_ZONE_STEP * round((min(dated, key=abs, default=apart) + hypnogram.offset) / _ZONE_STEP)
+    shift = min(dated, key=abs, default=apart) + zone
+    misfit = max(abs(shift + hypnogram.offset), abs(shift + end_of(hypnogram) - recording.seconds))
+    utc = f"{both}. The hypnogram's times are UTC, and a recording's are local"
+    if misfit > _ZONE_STEP / 3 or abs(zone) > 14 * HOUR:
+        cause = "The dates differ too. Are they of the same night? " if abs(zone) > 14 * HOUR else ""
+        raise InputError(
+            f"{utc}. {cause}Give the seconds by which local time was ahead of UTC, as in {offset_advice(HOUR)}."
+        )
     name = f"UTC{zone / HOUR:+g}".removesuffix("+0")
-    is_same_day = not (
-        isinstance(hypnogram.start, datetime.datetime)
-        and isinstance(recording.start, datetime.datetime)
-        and abs(hypnogram.start - recording.start) > datetime.timedelta(days=1)
-    )
-    longer = max(recording.seconds, EPOCH_SECONDS * len(hypnogram.stages))
-    if zone or not is_same_day or longer - _overlap(hypnogram, recording, shift(zone)) >= _ZONE_STEP:
+    if zone:
         warnings.warn(
-            f"{both}. The hypnogram's times are UTC, and a recording's are local. They fit best if local time is "
-            f"{name}, which is assumed{'' if is_same_day else ', though the dates disagree'}. "
-            f"To settle it, give the seconds ahead of UTC: {advice(f'offset:{zone}')}.",
+            f"{utc}. They start and end together if local time is {name}, which is used. "
+            f"{offset_advice(zone)} ends this warning.",
             stacklevel=2,
         )
-    return shift(zone), f"by its UTC times, with the recording's taken as {name}"
+    return shift, f"by its UTC times, with the recording's in {name}"
 
 
 def _check_stated_start(hypnogram: Hypnogram, recording: Span) -> None:
+    """A file that has both onsets or epoch numbers and a clock says twice where it lies."""
     stated, actual = hypnogram.clues.recording_start, recording.start
-    if stated is None or actual is None or clock.is_blanked(actual):
+    if stated is None or actual is None or clock.is_blanked(actual) or hypnogram.clues.is_moved:
         return
-    if abs(clock.apart(stated, actual)) > 1:
-        warnings.warn(
-            f"{hypnogram.source}: by its clock times the recording starts at {stated}, but {recording.source} "
-            f"starts at {actual}. Its onsets are used, not its clock times.",
-            stacklevel=2,
+    apart = clock.apart(stated, actual)
+    differ = f"{hypnogram.source}: by its clock the recording starts at {stated}, but {recording.source} at {actual}"
+    if hypnogram.start is not None:
+        # Epochs are often numbered from where the scoring starts, so only an hour is suspect.
+        if abs(abs(apart) - HOUR) < 60:
+            raise InputError(
+                f"{differ}: its epoch numbers and its clock differ by an hour. To follow the numbers use "
+                f"{offset_advice(-apart)}, and to follow the clock offset:0."
+            )
+    elif abs(apart) > 1 or any(abs(shift) > 1 for shift in _dated_shifts((stated,), actual)):
+        raise InputError(
+            f"{differ}. Are they of the same night? If its onsets count from the start of this recording, use "
+            f"{offset_advice(0)}" + (f", and if from its own start, offset:{apart:g}." if apart else ".")
         )

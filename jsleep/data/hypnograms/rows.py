@@ -1,19 +1,19 @@
 """What every reader gives: a file's labels with their times, before any is judged to be a stage."""
 
-import collections
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from jsleep.data import clock, limits
-from jsleep.data.hypnograms.hypnogram import TIMED, Clues
+from jsleep.data.hypnograms.hypnogram import Clues
 from jsleep.data.hypnograms.labels import Legend
+from jsleep.data.recordings.lights import Lights
 from jsleep.data.tables import Row
 
 
-@dataclasses.dataclass(kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Rows:
     """One scoring.
 
@@ -22,15 +22,16 @@ class Rows:
       onsets: seconds from `start`, or from the start of the recording. None for one label an epoch.
       durations: in seconds; 0 where none is given.
       lines: where each row is in a text or a sheet.
+      asides: each row's cell in a column of other events.
       has_events: whether the format lists other events among the stages.
       until_next: whether the format has each stage without a duration last until the next.
-      legend: the file's or the format's own meaning of labels.
+      legend: the file's or the format's meaning of labels.
       epoch_seconds: the length of the scored epochs, if it is stated.
       wall_clock: the time of day at onset 0, in seconds, if the onsets come from a clock that may have jumped.
-      other_events: those that the format itself keeps apart from the stages.
+      other_events, lights: what the format itself keeps apart from the stages.
       remarks: the lines that are neither a header nor a row, such as titles.
-      details: for the account, such as the columns that were used.
-      doubts: the warnings so far. They are raised only if this reading is the one that is used.
+      is_automatic: whether the file says that a program scored it.
+      details, notes: for the `Account`.
     """
 
     source: str
@@ -39,23 +40,32 @@ class Rows:
     onsets: np.ndarray | None = None
     durations: np.ndarray | None = None
     lines: Sequence[int] = ()
+    asides: Sequence[str] = ()
     has_events: bool = False
     until_next: bool = False
     legend: Legend = dataclasses.field(default_factory=dict)
     epoch_seconds: float | None = None
     start: clock.Start = None
     wall_clock: float | None = None
-    clues: Clues = TIMED
-    other_events: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
-    remarks: list[Row] = dataclasses.field(default_factory=list)
-    details: dict[str, str] = dataclasses.field(default_factory=dict)
-    doubts: list[str] = dataclasses.field(default_factory=list)
+    clues: Clues = dataclasses.field(default_factory=Clues)
+    other_events: Sequence[str] = ()
+    lights: Lights | None = None
+    remarks: Sequence[Row] = ()
+    is_automatic: bool = False
+    details: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         limits.check_count(self.source, len(self.labels), limits.MAX_ROWS, "rows")
 
-    def note(self, **clues: Any) -> None:
-        self.clues = dataclasses.replace(self.clues, **clues)
+    def replace(self, **fields: Any) -> Self:
+        return dataclasses.replace(self, **fields)
+
+    def with_clues(self, **clues: Any) -> Self:
+        return self.replace(clues=dataclasses.replace(self.clues, **clues))
+
+    def with_note(self, note: str) -> Self:
+        return self.replace(notes=(*self.notes, f"{self.source}: {note}"))
 
     def place(self, row: int) -> str:
         """Where a row is, for a message."""

@@ -1,44 +1,66 @@
-"""The JSON file that explains the codes of a BIDS events table."""
+"""The files beside a table that explain it: JSON, as in BIDS, and Visbrain's `NAME_description.txt`."""
 
 import json
+import os
+import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from jsleep.data import tables
 from jsleep.data.hypnograms import labels
 from jsleep.errors import InputError
 
+DESCRIPTION = "_description.txt"
+
+
+class Sidecar(NamedTuple):
+    """`legends` go by a column's `plain` heading. `notes` are read as if they stood above the table."""
+
+    legends: Mapping[str, labels.Legend]
+    notes: str
+
 
 def sidecars(path: Path) -> list[Path]:
-    """The JSON files that apply to a table, the most general first, by the inheritance rule of BIDS."""
+    """The files that apply to a table, the most general first, by the inheritance rule of BIDS but in any case."""
     path = path.absolute()
-    parts = path.stem.split("_")
-    found = [file for suffix in (".json", ".JSON") if (file := path.with_suffix(suffix)).is_file()][:1]
-    if parts[0].startswith("sub-"):
-        for folder in path.parents[:4]:
-            shared = [file for file in folder.glob("*.json") if file.stem.split("_")[-1] == parts[-1]]
-            applying = [
-                file for file in shared if set(file.stem.split("_")) <= set(parts) and file not in found
-            ]
-            found += sorted(applying, key=lambda file: -len(file.stem))
-            if not folder.name.startswith(("sub-", "ses-")) and not folder.parent.name.startswith(
-                ("sub-", "ses-")
-            ):
-                break
+    parts = path.stem.casefold().split("_")
+    beside = (path.with_name(path.stem + end) for end in (".json", ".JSON", DESCRIPTION))
+    found = [file for file in beside if os.path.isfile(file)][:1]
+    for folder in path.parents[:4] if parts[0].startswith("sub-") else ():
+        names = {file: file.stem.casefold().split("_") for file in folder.glob("*.json") if file not in found}
+        applying = [file for file, name in names.items() if name[-1] == parts[-1] and set(name) <= set(parts)]
+        # Of two that differ in case alone, the one that is spelled as the table is.
+        found += sorted(
+            applying,
+            key=lambda file: (-len(file.stem), not set(file.stem.split("_")) <= set(path.stem.split("_"))),
+        )
+        if not any(name.startswith(("sub-", "ses-")) for name in (folder.name, folder.parent.name)):
+            break
     return [file for file in reversed(found) if file != path]
 
 
-def legends(path: Path) -> dict[str, labels.Legend]:
-    """The legend of each column that has one, under the column's `plain` name."""
-    result = {}
+def read(path: Path) -> Sidecar:
+    legends, notes = {}, []
     for file in sidecars(path):
+        text = tables.read_text(file)
+        if file.name.endswith(DESCRIPTION):  # Lines such as "time 30" and "W 0".
+            pairs = re.findall(r"(?m)^[ \t]*(\w+)[ \t,;:=]+(-?[\d.,]+)[ \t]*$", text)
+            notes += [
+                f"epoch length: {n}" if word.casefold() == "time" else f"{word}={labels.key(n)}"
+                for word, n in pairs
+            ]
+            continue
         try:
-            columns = json.loads(tables.read_text(file).strip().removeprefix("```json").strip("`"))
+            columns = json.loads(text.strip().removeprefix("```json").strip("`"))
         except (json.JSONDecodeError, RecursionError) as error:
             raise InputError(f"{file}, which explains {path.name}, is not valid JSON: {error}.") from error
         for name, column in columns.items() if isinstance(columns, dict) else ():
             if isinstance(column, dict) and (legend := _legend({k.casefold(): v for k, v in column.items()})):
-                result[tables.plain(name)] = legend
-    return result
+                legends[tables.plain(name)] = legend
+            elif tables.plain(name) == "epochlength" and isinstance(column, int | float):
+                notes.append(f"epoch length: {column}")
+    return Sidecar(legends, "\n".join(notes))
 
 
 def _legend(column: dict[str, object]) -> labels.Legend:

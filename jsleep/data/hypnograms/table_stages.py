@@ -2,123 +2,68 @@
 
 import collections
 import dataclasses
-import itertools
 import re
-from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
-from jsleep.data.hypnograms import labels, times
-from jsleep.data.hypnograms.cells import is_time, role
-from jsleep.data.hypnograms.layout import Layout, position, possible_layouts
-from jsleep.data.hypnograms.overrides import Overrides, advice
+from jsleep.data.clock import DAY
+from jsleep.data.hypnograms import labels, sidecar, times
+from jsleep.data.hypnograms.cells import is_time
+from jsleep.data.hypnograms.columns import Columns, find_columns
+from jsleep.data.hypnograms.layout import Layout
+from jsleep.data.hypnograms.overrides import COLUMNS, Overrides, advice
 from jsleep.data.hypnograms.rows import Rows
-from jsleep.data.hypnograms.stage_columns import find_stages
-from jsleep.data.hypnograms.table_times import add_times
-from jsleep.data.hypnograms.time_columns import find_times
+from jsleep.data.hypnograms.table_format import TableFormat, completed
+from jsleep.data.hypnograms.table_times import with_times
+from jsleep.data.recordings import lights
 from jsleep.data.tables import QUOTED_BLANK, Row, Table, plain
 from jsleep.errors import InputError
 
-WISCONSIN_CODES: labels.Legend = {**labels.RK_CODES, "7": "?"}
 _NO_LABEL = ("", ".", "-", "n/a", "nan")
-_AMOUNT, _SECONDS = r"(?<![\d.,:])(\d{1,3}(?:[.,]\d+)?)", r"[\s-]*(?:s|secs?|seconds?|sek)\b"
-_EPOCH_LENGTHS = (
-    rf"epoch(?:en)?[ _]?(?:length|duration|size|dauer|länge)(?:[ _]?\(?(?:s|sec|seconds)\)?)?[\s:=,;]*{_AMOUNT}",
-    rf"^\W*(?:rate|freq|epochs?)[\s:=,;]+{_AMOUNT}{_SECONDS}",
-    rf"(?:per|every|each|epochs of) {_AMOUNT}{_SECONDS}",
-    rf"{_AMOUNT}{_SECONDS}[\s-]*(?:epochs?|(?:a|per|each) (?:line|row|epoch|value|stage))",
-)
 
 
 def read(
-    table: Table, legends: Mapping[str, labels.Legend], user: labels.Legend, scorer: int, overrides: Overrides
-) -> Rows:
-    """`legends` are those of a sidecar, by column."""
-    source, doubts = table.source, list[str]()
-    table = _upright(table)
-    layout = _find_layout(table, legends, user, overrides.columns)
-    column = _scorer_column(source, layout, scorer, doubts)
-    title, left_out = _drop_surroundings(layout, column, user)
-    if not (body := layout.body):
-        raise labels.NoStagesError(f"{source}: it holds no sleep stages.")
-    remarks = sorted({*layout.above, *(row for row in table.rows if row.is_comment)})
-    notes = table.text(remarks[:500])[:20_000] + "\n" + layout.heading(column)
-    kind, own_legend = _known_export(notes)
-    rows = Rows(
-        source=source,
-        format=kind or ("table" if max(len(row.cells) for row in body) > 1 else "a stage a line"),
-        labels=layout.column(column),
-        lines=[row.line for row in body],
-        has_events=layout.has_events and layout.is_timed,
-        legend={**own_legend, **labels.legend_in(notes), **legends.get(plain(layout.heading(column)), {})},
-        epoch_seconds=overrides.epoch_length or _stated_epoch_length(source, notes),
-        remarks=remarks + left_out,
-        doubts=doubts,
-    )
-    if layout.is_timed and layout.events is not None:
-        _fill_from_events(rows, layout.column(layout.events))
-    if kind == "Visbrain" and not overrides.columns:  # It lists where each stage ends.
-        layout.stop, layout.onset = layout.onset, None
-    rows.details["Columns"] = layout.described(column)
-    is_clock_format = bool(re.search(r"remlogic|signal id|start time|recording date", notes, re.IGNORECASE))
-    add_times(rows, layout, overrides.time_unit, is_clock_format or "clock" in overrides.columns)
-    if layout.clock is None and (stated := _stated_start(notes)):
-        start = times.timeline(source, [stated])[0]
-        if layout.onset is None:
-            rows.start = start
-            rows.note(is_utc=stated.zone == 0)
-        elif stated.zone != 0:
-            rows.note(recording_start=start)
-    rows.note(title=title)
-    if QUOTED_BLANK in rows.labels:
-        doubts.append(
-            f"{source}: {rows.place(rows.labels.index(QUOTED_BLANK))} holds only {QUOTED_BLANK}, and is read "
-            "as an unscored epoch. If such lines are just blank rows, remove them."
-        )
-    return rows
-
-
-def _find_layout(
-    table: Table, legends: Mapping[str, labels.Legend], user: labels.Legend, chosen: Mapping[str, str]
-) -> Layout:
-    """By the user's `chosen` columns, by a header that fits the rows below it, or by what the columns hold."""
-    for layout in possible_layouts(table, chosen):
-        given = {use: position(table.source, layout, use, name) for use, name in chosen.items()}
-        taken = {column for column in given.values() if column is not None}
-        if (stage := given.get("stage")) is not None:
-            layout.stages, layout.has_events = [stage], role(layout.heading(stage)) == "event"
-        elif not find_stages(table.source, layout, legends, user, taken):
-            continue
-        find_times(table.source, layout, given)
-        return layout
-    if not table.rows:
-        raise labels.NoStagesError(f"{table.source}: it is empty.")
-    raise labels.NoStagesError(
-        f"{table.source}: it holds no sleep stages. Its first line is {table.text(table.rows[:1])[:80]!r}. "
-        f"If a column holds them, head it 'stage' or name it with {advice('stage:COLUMN')}; "
-        "if they have unusual names, give them with --set=stage_codes=..."
-    )
-
-
-def _fill_from_events(rows: Rows, events: Sequence[str]) -> None:
-    """A row with no stage, but an event in another column, is that event and not an unscored epoch."""
-    texts = [
-        event if labels.key(stage) in _NO_LABEL and labels.key(event) not in _NO_LABEL else stage
-        for stage, event in zip(rows.labels, events, strict=True)
-    ]
-    rows.has_events |= texts != rows.labels
-    rows.labels = texts
-
-
-def _known_export(notes: str) -> tuple[str, labels.Legend]:
-    """The program that wrote a table, by its preamble or its stages' heading, and its own codes."""
-    signs: dict[str, tuple[str, labels.Legend]] = {
-        "remlogic": ("RemLogic", {}),
-        "signal id": ("Domino", {"a": "?"}),
-        r"\*duration_sec": ("Visbrain", {}),
-        r"(user|cast)\W*defined\W*stage": ("Wisconsin", WISCONSIN_CODES),
-    }
-    return next((export for sign, export in signs.items() if re.search(sign, notes.casefold())), ("", {}))
+    path: Path, table: Table, known: TableFormat, user: labels.Legend, overrides: Overrides
+) -> list[Rows]:
+    """The rows of each scorer's column."""
+    table, beside = _upright(table), sidecar.read(path)
+    first = table.rows[0].cells if table.rows else ()
+    if known.name == "Wisconsin" and len(first) > 1 and all(map(is_time, first)):
+        header = Row(0, ("Epoch", "User-Defined Stage", "CAST-Defined Stage"))  # Some of its files lack it.
+        table = dataclasses.replace(table, rows=[header, *table.rows])
+    whole, columns = find_columns(table, beside.legends, user, overrides.columns)
+    scorings = []
+    for column in _scorers(whole, columns):
+        layout, title = _without_surroundings(whole, column, columns.start, user)
+        if not layout.body:
+            raise labels.NoStagesError(f"{table.source}: it holds no sleep stages.")
+        remarks = sorted({*layout.above, *(row for row in table.rows if row.is_comment)})
+        notes = "\n".join([table.text(remarks[:500])[:20_000], layout.heading(column), beside.notes])
+        form = completed(table.source, known, notes, overrides)
+        rows = Rows(
+            source=table.source,
+            format=form.name or ("table" if layout.width > 1 else "a stage a line"),
+            labels=layout.column(column),
+            lines=[row.line for row in layout.body],
+            has_events=columns.has_events and columns.start is not None,
+            legend={**form.legend, **beside.legends.get(plain(layout.heading(column)), {})},
+            epoch_seconds=form.epoch_seconds,
+            remarks=remarks,
+            details={"Columns": _described(layout, columns, column)},
+        ).with_clues(title=title)
+        if QUOTED_BLANK in rows.labels:
+            raise InputError(
+                f"{rows.source}: {rows.place(rows.labels.index(QUOTED_BLANK))} holds only {QUOTED_BLANK}. "
+                "Write ? there if it is an unscored epoch, and remove it if it is a blank row."
+            )
+        if columns.events is not None and not columns.has_events:
+            rows = _with_events(rows, layout.column(columns.events), columns.start is not None)
+        rows = _with_stated_times(with_times(rows, layout, columns, form), notes, columns)
+        if not (form.lists_ends or "onset" in overrides.columns or overrides.lists_changes):
+            rows = _checked_for_ends(rows, layout, columns, column)
+        scorings.append(rows)
+    return scorings
 
 
 def _upright(table: Table) -> Table:
@@ -134,30 +79,21 @@ def _upright(table: Table) -> Table:
     return dataclasses.replace(table, rows=comments + [Row(rows[0].line, (cell or "?",)) for cell in cells])
 
 
-def _scorer_column(source: str, layout: Layout, scorer: int, doubts: list[str]) -> int:
-    # A column of codes beside the same stages in words is not a second scorer.
-    first = layout.column(layout.stages[0])
-    in_words = any(map(labels.is_scored_word, set(first)))
-    columns = layout.stages[:1]
-    for column in layout.stages[1:]:
-        cells = layout.column(column)
-        is_recoding = len(set(zip(first, cells, strict=True))) == len(set(first))
-        if not (is_recoding and in_words and not any(map(labels.is_scored_word, set(cells)))):
-            columns.append(column)
-    if scorer > len(columns):
-        raise InputError(f"{source}: it has no scorer {scorer}; it holds {len(columns)} column of stages.")
-    if scorer == 1 and any(layout.column(column) != first for column in columns[1:]):
-        names = ", ".join(repr(layout.heading(column)) for column in columns)
-        doubts.append(
-            f"{source}: it has the stage columns {names}. The first is used; --set=scorer=2 takes the second."
-        )
-    return columns[scorer - 1]
+def _scorers(layout: Layout, columns: Columns) -> list[int]:
+    """A column of codes beside the same stages in words is not a second scorer."""
+    first = layout.column(columns.stages[0])
+
+    def is_recoding(cells: list[str]) -> bool:
+        in_words = [any(map(labels.is_scored_word, set(column))) for column in (first, cells)]
+        return in_words == [True, False] and len(set(zip(first, cells, strict=True))) == len(set(first))
+
+    return [column for column in columns.stages if not is_recoding(layout.column(column))]
 
 
-def _drop_surroundings(layout: Layout, column: int, user: labels.Legend) -> tuple[str, list[Row]]:
-    """Moves titles above the body. Returns one that could as well be a mistyped stage, and later remarks."""
-    timer = next((i for i in (layout.onset, layout.clock, layout.epoch) if i is not None), None)
-
+def _without_surroundings(
+    layout: Layout, column: int, timer: int | None, user: labels.Legend
+) -> tuple[Layout, str]:
+    """Takes titles and remarks out of the body. Also returns a title that could as well be a mistyped stage."""
     counts = collections.Counter(layout.column(column))
 
     def is_word(row: Row) -> bool:
@@ -166,45 +102,76 @@ def _drop_surroundings(layout: Layout, column: int, user: labels.Legend) -> tupl
     def belongs(row: Row) -> bool:
         if row.is_detail and len(layout.headings) < 2:
             return False
+        is_code = labels.is_code(row.cell(column))
         if timer is None:
             # Neither of these is a title, and leaving one out would shift every stage.
             recurs = counts[row.cell(column)] > 1 and row.cell(column)[:1].isalnum()
             is_like_the_last = len(row.cells) == len(layout.body[-1].cells) > 1 and any(
                 map(is_time, row.cells)
             )
-            is_stage = is_word(row) or labels.is_code(row.cell(column))
-            return len(layout.headings) > 1 or is_stage or recurs or is_like_the_last
+            return len(layout.headings) > 1 or is_word(row) or is_code or recurs or is_like_the_last
         if sum(map(bool, row.cells)) < 2:
-            return bool(layout.headings) and (is_word(row) or labels.is_code(row.cell(column)))
-        is_coded = bool(layout.headings) and labels.is_code(row.cell(column))
-        return is_word(row) or is_coded or is_time(row.cell(timer))
+            return bool(layout.headings) and (is_word(row) or is_code)
+        return is_word(row) or (bool(layout.headings) and is_code) or is_time(row.cell(timer))
 
     first = next((i for i, row in enumerate(layout.body) if belongs(row)), len(layout.body))
-    above, layout.body = layout.body[:first], layout.body[first:]
-    layout.above += above
-    if timer is not None:
+    above, body = [*layout.above, *layout.body[:first]], []
+    for row in layout.body[first:]:
         # Where rows have times, leaving out a remark shifts nothing.
-        fits = [belongs(row) or is_time(row.cell(timer)) or is_word(row) for row in layout.body]
-        left_out = [row for row, fit in zip(layout.body, fits, strict=True) if not fit]
-        layout.body = list(itertools.compress(layout.body, fits))
-        return "", left_out
-    title = above[-1].cell(column) if above else ""
-    return title if re.fullmatch(r"\S{1,12}", title) else "", []
+        fits = timer is None or belongs(row) or is_time(row.cell(timer)) or is_word(row)
+        (body if fits else above).append(row)
+    title = layout.body[first - 1].cell(column) if first and timer is None else ""
+    return Layout(above, body, layout.headings), title if re.fullmatch(r"[^\s\[]{1,12}", title) else ""
 
 
-def _stated_epoch_length(source: str, notes: str) -> float | None:
-    for pattern in _EPOCH_LENGTHS:
-        if found := re.search(pattern, notes, re.IGNORECASE | re.MULTILINE):
-            length = float(found[1].replace(",", "."))
-            if not length:
-                raise InputError(f"{source}: it gives its epoch length as 0 s.")
-            return length
-    return None
+def _described(layout: Layout, columns: Columns, stage: int) -> str:
+    """The columns in use, and the rest."""
+    used = {use: stage if use == "stage" else getattr(columns, use) for use in COLUMNS}
+    names = [f"{i + 1} {layout.heading(i)!r}".removesuffix(" ''") for i in range(layout.width)]
+    parts = [f"{use}: {names[i]}" for use, i in used.items() if i is not None and i < len(names)]
+    unused = ", ".join(name for i, name in enumerate(names) if i not in used.values())
+    return "; ".join([*parts, f"not used: {unused}"] if unused else parts)
 
 
-def _stated_start(notes: str) -> times.Moment | None:
-    """From a line such as `Start time: 23:59:00` above a table that has no clock times of its own."""
-    found = re.search(
-        r"^\W*(?:scoring )?start(?:[ _]?time)?[\s:=,;]+(.+)$", notes, re.IGNORECASE | re.MULTILINE
+def _with_events(rows: Rows, events: list[str], is_timed: bool) -> Rows:
+    """A row with a time and no stage, but an event in another column, is that event and not an unscored epoch."""
+    texts = [
+        event if is_timed and labels.key(stage) in _NO_LABEL and labels.key(event) not in _NO_LABEL else stage
+        for stage, event in zip(rows.labels, events, strict=True)
+    ]
+    return rows.replace(labels=texts, asides=events, has_events=texts != rows.labels)
+
+
+def _with_stated_times(rows: Rows, notes: str, columns: Columns) -> Rows:
+    """From lines such as `Start time: 23:59:00` and `Lights off: 23:10:00`."""
+    lines = re.findall(r"(?m)^\W*([^\W\d][^\d\n:=,;\t]{0,30}?)[ \t:=,;]+(\d.*)$", notes)
+    moments = [(name, moment) for name, text in lines if (moment := times.moment(text.strip(" ,;\t")))]
+    # Each alone, since times of day do not say which came first.
+    said = [lights.from_annotations([(m.seconds + DAY, 0, name)]) for name, m in moments if m.zone != 0]
+    rows = rows.with_clues(
+        clock_lights=lights.Lights(*(next(filter(None, each), None) for each in zip(*said, strict=True)))
     )
-    return times.moment(found[1].strip()) if found else None
+    stated = next((m for name, m in moments if re.fullmatch(r"(scoring)?start(time)?", plain(name))), None)
+    if stated is None or columns.clock is not None:
+        return rows
+    start, _, possible_starts = times.timeline(rows.source, [stated])
+    if columns.onset is None:
+        return rows.replace(start=start).with_clues(
+            timed=True, is_utc=stated.zone == 0, possible_starts=possible_starts
+        )
+    return rows if stated.zone == 0 else rows.with_clues(recording_start=start)
+
+
+def _checked_for_ends(rows: Rows, layout: Layout, columns: Columns, stage: int) -> Rows:
+    """Times that do not start at 0, with no durations and no heading that calls them onsets, may be ends."""
+    column, onsets = columns.onset, rows.onsets
+    if column is None or onsets is None or np.any(rows.durations) or onsets.min() < 1:
+        return rows
+    if re.search("onset|start|begin|debut|latency", plain(layout.heading(column))):
+        return rows
+    if stage < column and len(set(np.diff(onsets).round())) > 1:
+        raise InputError(
+            f"{rows.source}: each stage is followed by a time, and the first is not 0. If these are the ends of the "
+            f"stages, as in Visbrain, use {advice(f'stop:{column + 1}')}, and if their onsets, onset:{column + 1}."
+        )
+    return rows.with_clues(may_be_ends=column + 1)

@@ -75,23 +75,30 @@ def lacks_seconds(cell: str) -> bool:
     )
 
 
-def timeline(source: str, moments: Sequence[Moment]) -> tuple[clock.Start, np.ndarray]:
-    """The first moment, and the seconds from it to each. The date is left out where it is ambiguous."""
+class Timeline(NamedTuple):
+    """`start` has no date if there are several `possible_starts`. `seconds` count from it."""
+
+    start: datetime.datetime | datetime.time
+    seconds: np.ndarray
+    possible_starts: tuple[datetime.datetime, ...]
+
+
+def timeline(source: str, moments: Sequence[Moment]) -> Timeline:
     seconds = np.array([m.seconds - (m.zone or 0) + (moments[0].zone or 0) for m in moments])
     readings = _date_readings(source, [m.date for m in moments]) if all(m.date for m in moments) else []
-    if readings and len(set(readings[0])) > 1:
+    steps = np.diff(seconds)
+    # Some tables keep the evening's date after midnight.
+    if readings and (len(set(readings[0])) > 1 or (steps >= 0).all()):
         elapsed = seconds - seconds[0] + DAY * (np.array(readings[0]) - readings[0][0])
+    elif ((seconds[:-1] // 3600 == 12) & (seconds[1:] // 3600 == 1)).any():
+        raise InputError(
+            f"{source}: its times go from 12 to 1 o'clock with no AM or PM. Use a 24-hour clock."
+        )
     else:
-        steps = np.diff(seconds)
-        if ((seconds[:-1] // 3600 == 12) & (seconds[1:] // 3600 == 1)).any():
-            raise InputError(
-                f"{source}: its times go from 12 to 1 o'clock with no AM or PM. Use a 24-hour clock."
-            )
         elapsed = np.append(0, np.cumsum((steps + DAY / 2) % DAY - DAY / 2))
-    start = clock.time_of_day(seconds[0])
-    if len({reading[0] for reading in readings}) == 1:
-        return datetime.datetime.combine(datetime.date.fromordinal(readings[0][0]), start), elapsed
-    return start, elapsed
+    time, days = clock.time_of_day(seconds[0]), sorted({reading[0] for reading in readings})
+    starts = tuple(datetime.datetime.combine(datetime.date.fromordinal(day), time) for day in days)
+    return Timeline(starts[0], elapsed, ()) if len(starts) == 1 else Timeline(time, elapsed, starts)
 
 
 def _date_readings(source: str, dates: Sequence[str]) -> list[list[int]]:

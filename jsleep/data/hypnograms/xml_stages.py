@@ -1,4 +1,4 @@
-"""Stages from XML: Compumedics Profusion, the National Sleep Research Resource, Alice and Wonambi."""
+"""Stages from XML: Compumedics Profusion, the National Sleep Research Resource, Alice, Wonambi and Luna."""
 
 import collections
 import re
@@ -8,15 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsleep.data import clock, limits
-from jsleep.data.hypnograms import labels, times
+from jsleep.data import limits
+from jsleep.data.hypnograms import cells, labels, times
 from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.night import EPOCH_SECONDS
+from jsleep.data.recordings import lights
 from jsleep.errors import InputError
 
 _MAX_DEPTH = 100
-_PROFUSION, _NSRR, _ALICE, _WONAMBI = "Profusion XML", "NSRR XML", "Alice RML", "Wonambi XML"
-_RECORDS = ("scoredevent", "epoch", "event")
+_PROFUSION, _NSRR, _ALICE, _WONAMBI, _LUNA = (
+    "Profusion XML",
+    "NSRR XML",
+    "Alice RML",
+    "Wonambi XML",
+    "Luna XML",
+)
+_RECORDS = ("scoredevent", "epoch", "event", "instance")
+_STARTS = ("clocktime", "recordingstart", "start_time", "starttime")
 _FIELDS = ("eventtype", "eventconcept", "name", "start", "duration", "epoch_start", "epoch_end", "stage")
 
 
@@ -32,7 +40,7 @@ class _Scoring(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """`end` is a duration in NSRR's files."""
+    """Or another event. `end` is a duration, except in Wonambi's files."""
 
     label: str
     start: str = ""
@@ -40,12 +48,12 @@ class _Stage(NamedTuple):
 
 
 class _Collector:
-    """A parser target that keeps the stages and counts the other events, so that no tree is built."""
+    """A parser target that keeps the stages and the other events, so that no tree is built."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.scorings: dict[_Scoring, list[_Stage]] = collections.defaultdict(list)
-        self.other_events = collections.Counter[str]()
+        self.other_events: list[_Stage] = []
         self.settings: dict[str, str] = {}
         self._open: list[str] = []
         self._fields: dict[str, str] = {}
@@ -56,17 +64,17 @@ class _Collector:
         self._open.append(tag.rpartition("}")[2])
         self._text = []
         limits.check_count(self.path, len(self._open), _MAX_DEPTH, "levels of XML")
-        name, own = self._open[-1].casefold(), {key.casefold(): value for key, value in attributes.items()}
-        if name == "stage" and "type" in own:
+        name, given = self._open[-1].casefold(), {key.casefold(): value for key, value in attributes.items()}
+        if name == "stage" and "type" in given:
             self._add(
-                _Scoring(_ALICE, "/".join(self._open[-3:-1])), _Stage(own["type"], own.get("start", ""))
+                _Scoring(_ALICE, "/".join(self._open[-3:-1])), _Stage(given["type"], given.get("start", ""))
             )
         elif name == "rater":
-            self._rater = own.get("name", "")
+            self._rater = given.get("name", "")
         elif name in _RECORDS:
-            self._fields = {"name": own["type"]} if "type" in own else {}
+            self._fields = given | {"name": given.get("type", "")}
         elif name == "event_type":
-            self.settings[name] = own.get("type", "")
+            self.settings[name] = given.get("type", "")
 
     def data(self, text: str) -> None:
         self._text.append(text)
@@ -82,13 +90,18 @@ class _Collector:
         elif name in ("scoredevent", "event"):
             label = fields.get("eventconcept") or fields.get("name") or self.settings.get("event_type", "")
             kind = fields.get("eventtype", "")
+            event = _Stage(label, fields.get("start", ""), fields.get("duration", ""))
             if "stag" in kind.casefold() or ("eventconcept" in fields and _names_a_stage(label, kind)):
-                self._add(_Scoring(_NSRR), _Stage(label, fields.get("start", ""), fields.get("duration", "")))
+                self._add(_Scoring(_NSRR), event)
             else:
-                self.other_events[label] += 1
+                self.other_events.append(event)
+        elif name == "instance":  # Its class is the stage, or else a word such as SleepStage.
+            label = fields.get("class", "")
+            label = fields.get("name", "") if cells.role(label) == "stage" else label
+            self._add(_Scoring(_LUNA), _Stage(label, fields.get("start", ""), fields.get("duration") or "0"))
         elif name == "duration" and self._open[-1:] and self._open[-1].casefold() == "session":
             self.settings["session"] = "" if "session" in self.settings else text
-        elif name in ("epochlength", "clocktime", "recordingstart", "start_time"):
+        elif name in ("epochlength", *_STARTS):
             self.settings.setdefault(name, text)
         elif name in _FIELDS:
             fields[name] = text
@@ -105,65 +118,58 @@ def _names_a_stage(label: str, kind: str) -> bool:
     return labels.is_scored_word(label) and (not kind or labels.is_declared(label))
 
 
-def read(path: Path, text: str, scorer: int) -> Rows:
-    found, doubts = _parse(path, text), list[str]()
-    scoring = _choose(path, found.scorings, scorer, doubts)
-    stages = found.scorings[scoring]
-    stated = found.settings.get("epochlength")
+def read(path: Path, text: str) -> list[Rows]:
+    """Each scoring with a scored epoch in it. A program's is left out where a person's is there."""
+    found = _parse(path, text)
+    if not found.scorings:
+        raise labels.NoStagesError(
+            f"{path}: it holds no sleep stages as Profusion, NSRR, Alice, Wonambi or Luna write them in XML."
+        )
+    filled = [
+        scoring
+        for scoring, stages in found.scorings.items()
+        if any(labels.stage_name(s.label) != "?" for s in stages)
+    ]
+    choices = (
+        [scoring for scoring in filled if not scoring.is_automatic] or filled or list(found.scorings)[:1]
+    )
+    return [_rows(path, found, scoring) for scoring in sorted(choices, key=lambda s: s.format != _PROFUSION)]
+
+
+def _rows(path: Path, found: _Collector, scoring: _Scoring) -> Rows:
+    stages, stated = found.scorings[scoring], found.settings.get("epochlength")
     length = _number(path, "EpochLength", stated) if stated else None
     if length is not None and length <= 0:
         raise InputError(f"{path}: its EpochLength is {stated!r}.")
+    timed = [(times.number(e.start), times.number(e.end) or 0, e.label) for e in found.other_events]
     rows = Rows(
         source=str(path),
         format=scoring.format,
         labels=[stage.label for stage in stages],
+        has_events=scoring.format == _LUNA,
         epoch_seconds=length,
-        other_events=found.other_events,
-        details={"Scoring": scoring.name} if scoring.name else {},
-        doubts=doubts,
+        other_events=[event.label for event in found.other_events],
+        lights=None
+        if scoring.format == _LUNA
+        else lights.from_annotations((a, b, c) for a, b, c in timed if a is not None),
+        details={"Scoring": repr(scoring.name)} if scoring.name else {},
+        is_automatic=scoring.is_automatic,
     )
     if scoring.format == _PROFUSION:
-        rows.legend, rows.epoch_seconds = labels.RK_CODES, length or EPOCH_SECONDS
-        return rows
-    rows.onsets = np.array([_number(path, "Start", stage.start) for stage in stages])
+        return rows.replace(legend=labels.RK_CODES, epoch_seconds=length or EPOCH_SECONDS)
+    onsets = np.array([_number(path, "Start", stage.start) for stage in stages])
     if scoring.format == _ALICE:
-        end, last = times.number(found.settings.get("session", "")) or 0, rows.onsets.max()
-        rows.durations, rows.until_next = np.where(rows.onsets == last, max(end - last, 0), 0), True
-        rows.note(open_end="" if end > last else "stated")
+        end, last = times.number(found.settings.get("session", "")) or 0, onsets.max()
+        durations = np.where(onsets == last, max(end - last, 0), 0)
+        rows = rows.replace(until_next=True).with_clues(open_end="" if end > last else "stated")
     elif scoring.format == _WONAMBI:
-        rows.durations = np.array([_number(path, "epoch_end", stage.end) for stage in stages]) - rows.onsets
+        durations = np.array([_number(path, "epoch_end", stage.end) for stage in stages]) - onsets
     else:
-        rows.durations = np.array([_number(path, "Duration", stage.end) for stage in stages])
-    began = next(filter(None, map(found.settings.get, ("clocktime", "recordingstart", "start_time"))), "")
+        durations = np.array([_number(path, "Duration", stage.end) for stage in stages])
+    began = next(filter(None, map(found.settings.get, _STARTS)), "")
     if (moment := times.moment(began.rpartition(" ")[2])) and moment.seconds and moment.zone != 0:
-        rows.note(recording_start=clock.time_of_day(moment.seconds))
-    return rows
-
-
-def _choose(
-    path: Path, scorings: Mapping[_Scoring, list[_Stage]], scorer: int, doubts: list[str]
-) -> _Scoring:
-    """Lists with nothing scored are passed over, and so is a program's where a person's is there."""
-    if not scorings:
-        raise labels.NoStagesError(
-            f"{path}: it holds no sleep stages as Profusion, NSRR, Alice or Wonambi write them in XML."
-        )
-    filled = [
-        own for own, stages in scorings.items() if any(labels.stage_name(s.label) != "?" for s in stages)
-    ]
-    choices = [own for own in filled if not own.is_automatic] or filled or list(scorings)
-    choices.sort(key=lambda own: own.format != _PROFUSION)
-    if scorer > len(choices):
-        raise InputError(f"{path}: it has no scorer {scorer}; the scorings in it number {len(choices)}.")
-    chosen = choices[scorer - 1]
-    if chosen.is_automatic:
-        doubts.append(f"{path}: it has no stages by a person, so those of {chosen.name} are used.")
-    elif scorer == 1 and any(scorings[own] != scorings[chosen] for own in choices):
-        names = ", ".join(repr(own.name or own.format) for own in choices[:12])
-        doubts.append(
-            f"{path}: it has the scorings {names}. The first is used; --set=scorer=2 takes the second."
-        )
-    return chosen
+        rows = rows.with_clues(recording_start=times.timeline(str(path), [moment]).start)
+    return rows.replace(onsets=onsets, durations=durations)
 
 
 def _parse(path: Path, text: str) -> _Collector:
