@@ -151,7 +151,7 @@ def test_test_data_is_tested_by_one_model_that_evaluate_and_compare_agree_with(t
         "holds a training run"
         in command("jsleep.evaluate", "--model=work", MINE, "--data=other", "--out=work")[0]
     )
-    assert "another report.html" in command("jsleep.compare", "work", "<b>", "--out=work")[0]
+    assert "is of another recording or run" in command("jsleep.compare", "work", "<b>", "--out=work")[0]
 
 
 def test_evaluate_reads_the_data_as_the_run_did_unless_told_otherwise(train, command, tmp_path):
@@ -196,7 +196,7 @@ def test_a_users_system_is_audited_and_refuses_what_it_does_not_implement(main, 
     write_system(tmp_path / "code", "optimizer(self.learning_rate)", "optimizer(0.1)")
     assert "never reads learning_rate" in main(MINE, "--data=tables", "--sweep=learning_rate=0.1,0.2")[0]
     write_system(tmp_path / "code", "nn.Dense(16)(x)", "nn.Dense(16)(x) + missing")
-    assert "parts.py, line 20: NameError" in main(MINE, "--data=tables")[0]
+    assert "parts.py, line 19: NameError" in main(MINE, "--data=tables")[0]
     assert not (tmp_path / "runs").exists()
 
 

@@ -70,6 +70,7 @@ def save_table(path, **arrays):
         ("north/P01 south/P01", "ab"),
         ("clinic_20210304 clinic_20210305", "ab"),
         ("S1_001 S1_002 patient_2021_001 patient_2021_002", "abcd"),
+        ("sim000 sim000v0 sim000v1 sim1000v0 sim1000v1", "abcde"),
         ("study_night_0412 study_night_0413", "ab"),
     ],
 )

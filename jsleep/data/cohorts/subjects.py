@@ -31,8 +31,8 @@ _NIGHT = re.compile(
     rf"{_VISIT}{_GAP}(\d\d?(?!\d)|(one|two|three|[a-d]|i+)(?![a-z]))|(first|second|third|\d(st|nd|rd|th)){_GAP}{_VISIT}"
     rf"|(?<![a-z])(sess?|run|day|week|month|nap|part|timepoint){_GAP}\d\d?(?!\d)"
     rf"|(?<![a-z])(baseline|follow{_GAP}up|adaptation|habituation|recovery|screening|retest|pre|post)\d?(?![a-z])"
-    # Alone, these would as soon number people.
-    rf"|(?<=\d){_GAP}(n|v|t|d|psg|rec|bl|fu)0?\d(?!\d)",
+    # Alone, these would as soon number people. The simulator's sim000v1 is a person.
+    rf"|(?<=\d)(?<!sim\d{{3}})(?<!sim\d{{4}}){_GAP}(n|v|t|d|psg|rec|bl|fu)0?\d(?!\d)",
     re.IGNORECASE,
 )
 _FILLER = re.compile(rf"(?<![^\W_])({file_names.KIND}|nights?|features?|tables?)(?![^\W_])", re.IGNORECASE)
