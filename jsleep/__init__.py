@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         systems,
         transforms,
     )
+    from jsleep.comparing.comparison import compare_runs
     from jsleep.config import Config, override
     from jsleep.data import STAGES, Cohort, FeatureTable, Night, load_night, open_cohort
     from jsleep.errors import InputError
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from jsleep.library import Result, cross_validate
     from jsleep.model import Model, load_model
     from jsleep.run import run
-    from jsleep.runs.comparison import compare_runs
     from jsleep.runs.model_evaluation import evaluate_model
     from jsleep.sweep import run_sweep
     from jsleep.systems.checks import require_signals
@@ -58,7 +58,7 @@ _HOMES = {
     "inference.system": "Phase Source Split System cross_entropy",
     "library": "Result cross_validate",
     "model": "Model load_model",
-    "runs.comparison": "compare_runs",
+    "comparing.comparison": "compare_runs",
     "runs.model_evaluation": "evaluate_model",
     "sweep": "run_sweep",
     "systems.checks": "require_signals",

@@ -55,7 +55,7 @@ def main(runs: list[str]) -> None:
         for text in _FLAGS.scorers
         for own in ([text] if os.path.exists(text) else text.split(","))
     ]
-    from jsleep.runs.comparison import compare_runs
+    from jsleep.comparing.comparison import compare_runs
 
     compare_runs(
         runs,

@@ -12,6 +12,10 @@ import numpy as np
 from etils import epath
 
 from jsleep import results
+from jsleep.comparing.comparison import SWEEP, SWEEP_FILES, TABLE_FILES
+from jsleep.comparing.comparison import compare as compare
+from jsleep.comparing.comparison import show as show
+from jsleep.comparing.score_rows import Row, description, intervals_of
 from jsleep.config import Config
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
@@ -21,14 +25,10 @@ from jsleep.experiment import Sweep, runs_of
 from jsleep.report import manuscript
 from jsleep.report.comparison import Report
 from jsleep.run import check_start, is_finished_on, run, run_in
-from jsleep.runs.comparison import SWEEP, SWEEP_FILES, TABLE_FILES
-from jsleep.runs.comparison import compare as compare
-from jsleep.runs.comparison import show as show
 from jsleep.runs.job import Job
 from jsleep.runs.lending import Lender
 from jsleep.runs.monitor import quietly, say
 from jsleep.runs.preparation import open_system, prepare
-from jsleep.runs.score_rows import Row, description, intervals_of
 from jsleep.workdir import WORKDIR_FORMAT, as_path, earlier_run, lists_its_files, read_record, read_results
 from jsleep.written import Written
 

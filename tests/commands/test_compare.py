@@ -14,7 +14,7 @@ from sklearn import metrics
 from statsmodels.stats.multitest import multipletests
 
 import jsleep
-from jsleep.data.cohorts.night_table import grouped
+from jsleep.comparing.night_table import grouped
 from jsleep.evaluation import against_scorers
 from jsleep.simulator import SimulatedCohort, write_cohort
 from jsleep.systems.frft_bilstm import FrftBilstm

@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 from jsleep import data, report, systems
+from jsleep.comparing import comparison
 from jsleep.config import override, without_additions
 from jsleep.errors import InputError
 from jsleep.experiment import Sweep, load_experiment, runs_of
 from jsleep.inference.system import Source
 from jsleep.model import load_model
 from jsleep.run import run
-from jsleep.runs import comparison, published
+from jsleep.runs import published
 from jsleep.runs.preparation import prepare
 from jsleep.simulator import SimulatedCohort
 from jsleep.systems.cnn1d import Cnn1d

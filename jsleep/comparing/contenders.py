@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from etils import epath
 
+from jsleep.comparing.hypnogram_folders import read_stagings
+from jsleep.comparing.stagings import Staging, Stagings
 from jsleep.data import limits
-from jsleep.data.cohorts.hypnogram_folders import read_stagings
-from jsleep.data.cohorts.stagings import Staging, Stagings
 from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError, suggestion
 from jsleep.evaluation.predictions import distinct

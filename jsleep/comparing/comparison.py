@@ -8,18 +8,18 @@ from typing import Any
 import jax
 from etils import epath
 
+from jsleep.comparing.analysis import analyse, groups_of
+from jsleep.comparing.contenders import Contender, open_contenders
+from jsleep.comparing.lineup import Lineup, line_up
+from jsleep.comparing.night_table import NightTable, read_night_table
+from jsleep.comparing.score_rows import Row, Scored, description, rows_of
 from jsleep.config import as_text
 from jsleep.data.cohorts.manifest import manifest_of
-from jsleep.data.cohorts.night_table import NightTable, read_night_table
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.files import csv_text
 from jsleep.report import comparison, findings, manuscript
-from jsleep.runs.analysis import analyse, groups_of
-from jsleep.runs.contenders import Contender, open_contenders
-from jsleep.runs.lineup import Lineup, line_up
-from jsleep.runs.score_rows import Row, Scored, description, rows_of
 from jsleep.workdir import as_path, read_results, record_text
 from jsleep.written import Written
 

@@ -9,15 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
+from jsleep.comparing import scored_stages
+from jsleep.comparing.stagings import Staging, Stagings
 from jsleep.data import clock
-from jsleep.data.cohorts import manifest, scanning, scored_files
+from jsleep.data.cohorts import manifest, scanning
 from jsleep.data.cohorts.consensus import CONSENSUS
-from jsleep.data.cohorts.file_names import Key, names_a_hypnogram, night_key
+from jsleep.data.cohorts.file_names import names_a_hypnogram, night_key
 from jsleep.data.cohorts.listing import Files, Reading, distinct_names
 from jsleep.data.cohorts.opening import open_cohort
 from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.cohorts.scorings import OneScoringError
-from jsleep.data.cohorts.stagings import Staging, Stagings
 from jsleep.data.hypnograms import labels
 from jsleep.data.hypnograms.alignment import alone
 from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
@@ -27,13 +28,11 @@ from jsleep.data.hypnograms.reading import NOT_A_HYPNOGRAM
 from jsleep.data.night import EPOCH_SECONDS, STAGES, UNSCORED
 from jsleep.errors import InputError, check_problems
 
-__all__ = ["Key", "night_key", "read_stagings"]
-
 
 def read_stagings(path: Path, stage_codes: str = "", hypnogram_options: str = "") -> list[Stagings]:
     """What a folder or a manifest holds: one entry, or one for each scorer of a cohort."""
     files = scanning.scan(path) if path.is_dir() else Files([path])
-    ours = set(filter(scored_files.is_stages, files.others))
+    ours = set(filter(scored_stages.is_stages, files.others))
     has_signals = files.recordings or files.tables or _lists_recordings(path)
     if has_signals and not ours:
         return _of_cohort(path, stage_codes, hypnogram_options)
@@ -89,7 +88,7 @@ def _of_files(root: Path, files: Sequence[Path], ours: set[Path], user: Reading)
     found, classes = {file: _placed(hypnogram) for file, hypnogram in hypnograms.items()}, {}
     for file in sorted(ours):
         try:
-            found[file], classes[file] = scored_files.read_stages(file)
+            found[file], classes[file] = scored_stages.read_stages(file)
         except InputError as error:
             problems.append(str(error))
     if len(kinds := {classes.get(file, STAGES) for file in found}) > 1:
@@ -108,7 +107,7 @@ def _of_files(root: Path, files: Sequence[Path], ours: set[Path], user: Reading)
     if not nights:
         raise InputError(f"{root}: it holds no results.json of a finished run, and no hypnogram.")
     named = {name: found[file] for file, name in distinct_names(nights, root).items()}
-    return Stagings(named, kinds.pop(), scored_files.were_simulated(ours))
+    return Stagings(named, kinds.pop(), scored_stages.were_simulated(ours))
 
 
 def _read_all(files: Sequence[Path], user: Reading) -> tuple[dict[Path, Hypnogram], list[str]]:
@@ -147,4 +146,4 @@ def _placed(hypnogram: Hypnogram) -> Staging:
 def _is_about_nights(file: Path) -> bool:
     name = file.name.casefold()
     is_named = name in (*manifest.FILE_NAMES, "participants.tsv") or name.startswith(("readme", "licen"))
-    return is_named or scored_files.is_summary(file)
+    return is_named or scored_stages.is_summary(file)

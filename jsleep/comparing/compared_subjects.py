@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from jsleep.comparing.contenders import Contender
+from jsleep.comparing.night_table import NightTable
+from jsleep.comparing.stagings import Staging
 from jsleep.data.cohorts import subjects
 from jsleep.data.cohorts.file_names import Key
-from jsleep.data.cohorts.night_table import NightTable
-from jsleep.data.cohorts.stagings import Staging
 from jsleep.errors import InputError
-from jsleep.runs.contenders import Contender
 
 Found = Mapping[Contender, Staging]
 # Two people's hypnograms with fewer changes of stage could be equal by chance.

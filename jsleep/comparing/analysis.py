@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jsleep.data.cohorts.night_table import MOST_GROUPS, NightTable, grouped
+from jsleep.comparing.lineup import Lineup
+from jsleep.comparing.night_table import MOST_GROUPS, NightTable, grouped
 from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError, suggestion
 from jsleep.evaluation import Predictions, agreement, breakdown, summarise
@@ -14,7 +15,6 @@ from jsleep.evaluation.predictions import distinct
 from jsleep.evaluation.scorers import AGAINST_CONSENSUS, references, weighted_scores
 from jsleep.evaluation.significance import holm, signed_rank_p
 from jsleep.evaluation.summary import mean_interval
-from jsleep.runs.lineup import Lineup
 
 ANALYSIS_FORMAT = 2
 Groups = dict[str, dict[str, list[str]]]

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jsleep.comparing.compared_subjects import subjects_of
+from jsleep.comparing.contenders import Contender
+from jsleep.comparing.night_table import NightTable
+from jsleep.comparing.stagings import Staging
 from jsleep.data import clock
 from jsleep.data.cohorts.file_names import Key, night_key
-from jsleep.data.cohorts.night_table import NightTable
-from jsleep.data.cohorts.stagings import Staging
 from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
 from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError, suggestion
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.scorers import references
-from jsleep.runs.compared_subjects import subjects_of
-from jsleep.runs.contenders import Contender
 
 # The classes that hold several of the stages of Rechtschaffen and Kales, or one by another name.
 _HOLDS = {

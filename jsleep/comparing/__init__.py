@@ -1,0 +1,1 @@
+"""From runs, programs and scorers to one comparison of their stages."""
