@@ -31,7 +31,7 @@ def check_network(phase: Phase, examples: Examples) -> None:
     has_no_flag = is_stock and not any(flags_of(network, True))
     with nn.intercept_methods(_refuse_idle_layer) if has_no_flag else contextlib.nullcontext():
         variables = capacity.abstract_state(phase, examples).variables
-    if _stays_within_0_and_1(phase, variables, examples):
+    if phase.in_model and _stays_within_0_and_1(phase, variables, examples):
         raise InputError(
             "The network's outputs lie between 0 and 1 whatever its weights, as after a softmax or a sigmoid. jsleep "
             "applies the softmax itself, so return logits: remove that last step, or use log_softmax."

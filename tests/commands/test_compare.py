@@ -128,7 +128,7 @@ def test_a_list_of_changes_lasts_as_long_as_the_others_and_late_onsets_keep_thei
     rows = compare("expert", "changes", "late")
     assert [(row["n_epochs"], row["accuracy"]) for row in rows.values()] == [("12", "1.0"), ("8", "1.0")]
     assert (
-        "changes gives no end" in found()["notes"][0] and "late has no stage for 4 of" in found()["notes"][1]
+        "changes gives no end" in found()["notes"][0] and "late has no stage for 4 of" in found()["notes"][-1]
     )
 
 
