@@ -168,7 +168,7 @@ def test_a_workdir_resumes_returns_a_finished_run_and_refuses_another(network, r
         np.testing.assert_equal(again.probabilities, result.probabilities)
         assert again.curves == result.curves
     assert json.loads((tmp_path / "results.json").read_text())["kappa"] == result.kappa
-    with pytest.raises(jsleep.InputError, match="change in the optimiser"):
+    with pytest.raises(jsleep.InputError, match="change in the training step"):
         quickly(network, *nights(), workdir=tmp_path, optimizer=optax.adam(0.02))
     with pytest.raises(jsleep.InputError, match="other data"):
         quickly(network, *nights(seed=1), workdir=tmp_path)

@@ -109,9 +109,14 @@ class Predictions:
                 header = next(rows, [])
                 classes = tuple(name.removeprefix("p_") for name in header[len(_COLUMNS) :])
                 if tuple(header[: len(_COLUMNS)]) != _COLUMNS or not (parts := list(_parsed(rows, classes))):
-                    raise ValueError(f"it should have rows under the columns {', '.join(_COLUMNS)}, p_...")
+                    raise ValueError(
+                        f"it should have rows under the first line {','.join(_COLUMNS)},p_..., with commas"
+                    )
         except (ValueError, OverflowError, csv.Error) as error:
-            raise InputError(f"{path} is not a predictions.csv of jsleep: {error}.") from error
+            raise InputError(
+                f"{path} is not a predictions.csv as jsleep writes it: {error}. Restore it; or delete it and give the "
+                "run's command again, which rebuilds it."
+            ) from error
         return cls(
             **{name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, classes=classes
         )

@@ -52,7 +52,7 @@ def _disagreements(predictions: Predictions, results: Results) -> Iterator[str]:
     if folds := {fold["fold"]: fold for fold in results.get("folds", ()) if fold.get("n_epochs")}:
         by_fold = dict(zip(*confusions_by(predictions.fold, predictions), strict=True))
         yield from _by_group("fold", by_fold, folds)
-    yield from _misplaced(predictions, results.get("night_lengths"))
+    yield from _misplaced(predictions, results)
     chances = predictions.probabilities
     if not ((chances >= 0) & (chances <= 1)).all():
         yield "a probability is not between 0 and 1"
@@ -78,14 +78,17 @@ def _gives(confusion: np.ndarray, recorded: Results) -> bool:
     return np.allclose(*pairs.reshape(-1, 2).T, rtol=0, atol=1e-9, equal_nan=True)
 
 
-def _misplaced(predictions: Predictions, lengths: Mapping[str, int] | None) -> Iterator[str]:
-    names, night = distinct(predictions.night)
+def _misplaced(predictions: Predictions, results: Results) -> Iterator[str]:
+    (names, night), lengths = distinct(predictions.night), results.get("night_lengths")
     ends = np.array([lengths.get(name, 0) if lengths else np.inf for name in names])[night]
     if len(outside := np.flatnonzero((predictions.epoch < 0) | (predictions.epoch >= ends))):
         yield f"the night {names[night[outside[0]]]} has no epoch {predictions.epoch[outside[0]]}"
     places = np.stack([predictions.epoch, predictions.repeat, night])
     if not np.diff(places[:, np.lexsort(places)]).any(0).all():
         yield "an epoch is listed twice"
+    starts = predictions.onset - epoch_seconds_of(results) * predictions.epoch
+    if not np.allclose(starts, starts[np.unique(night, return_index=True)[1]][night], rtol=0, atol=0.01):
+        yield f"the onsets of a night are not those of its epochs of {epoch_seconds_of(results):g} s"
 
 
 def _is_as_calibrated(predictions: Predictions, recorded: float) -> bool:

@@ -210,7 +210,8 @@ def test_a_gap_over_sleep_onset_gives_no_latency_and_other_epochs_are_not_compar
     onset, rem = (found()["sleep_statistics"]["model"][key] for key in ("sleep_onset_latency", "rem_latency"))
     assert (onset["measured"], onset["unknown"], onset["never"]) == ([10], ["night-001"], [])
     assert (rem["measured"], rem["unknown"], rem["never"]) == ([], ["night-001"], ["night-000"])
-    write_run("mouse", make_predictions([0.8] * 2, epochs=100), epoch_seconds=4)
+    made = make_predictions([0.8] * 2, epochs=100)
+    write_run("mouse", dataclasses.replace(made, onset=4 * made.epoch), epoch_seconds=4)
     with pytest.raises(jsleep.InputError, match="4 s in mouse, and 30 s in model"):
         jsleep.compare_runs(["mouse", "model"], "other")
 

@@ -42,6 +42,8 @@ def test_a_stored_run_opens_after_its_rows_were_sorted_and_saved_by_a_spreadshee
         (lambda p: first_changed(p, "subject", "s1"), "subject s0"),
         (lambda p: first_changed(p, "fold", 1), "fold 0"),
         (lambda p: first_changed(p, "epoch", 1), "listed twice"),
+        (lambda p: first_changed(p, "epoch", 500), "onsets"),
+        (lambda p: first_changed(p, "onset", np.nan), "onsets"),
         (lambda p: first_changed(p, "epoch", -1), "no epoch -1"),
         (lambda p: first_changed(p, "probabilities", [0, 0, 1, 0, 0]), "calibration"),
         (lambda p: first_changed(p, "probabilities", np.nan), "between 0 and 1"),
