@@ -6,8 +6,10 @@ a note.
 
 import collections
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,42 +21,55 @@ from jsleep.data.hypnograms.overrides import Overrides, advice
 from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED
 from jsleep.data.recordings import lights
-from jsleep.data.tables import Row
 from jsleep.errors import InputError
 
 _NAMED_IN_A_NOTE = 12
 _OTHER, _UNKNOWN, _REPEAT, _DROPPED = "other event", "unknown", "repeats its epoch's stage", "not used"
 _REMARK = "title or remark"
+_PASSED_OVER = {
+    _UNKNOWN: "it has events that are neither stages nor known, and are passed over: {}",
+    _DROPPED: "{} could be a stage, but is not used: it does not start an epoch, or another stage holds it",
+}
+_STANDS_IN = (
+    'stands where a stage could, but is not one. Correct it, or say what it is: --set=stage_codes="LABEL:N2" for a '
+    'stage, "LABEL:?" for unscored, or "LABEL:event".'
+)
+_FITS_NO_EPOCH = (
+    "is one of many stages that fit no epoch. If the times are not seconds, say what they are, as in "
+    f"{advice('time_unit:min')}, and if the epochs are short, give epoch_length."
+)
+_OVERLAID = "has an epoch in which another row, off the grid, gives a stage. Remove one of the two."
+_EVENT_OR_UNSCORED = (
+    'may be an event, or leave the epochs unscored until the next stage. Say which: --set=stage_codes="LABEL:event" '
+    'or "LABEL:?".'
+)
+_NOTE_OR_CHANGE = (
+    "does not start an epoch, so it may be a note and not a change of stage. Remove the row, or move it to the start "
+    f"of its epoch. If the changes come at any time, use {advice('duration:none')}."
+)
 
 
 def to_hypnogram(rows: Rows, user: labels.Legend, overrides: Overrides) -> Hypnogram:
     """With that of its rival reading, if it has one."""
-    rows, kinds = _classified(rows, user)
-    rows = _with_times(rows, overrides)
-    rows = clock_jumps.undo_summer_time(rows, np.flatnonzero(_are_stages(rows, kinds)))
+    by_label = {label: events.kind(label, {**rows.legend, **user}) for label in set(rows.labels)}
+    # One known event among rows with times shows that they are not all stages.
+    has_events = rows.has_events or (len(rows.onsets) > 0 and Kind.EVENT in by_label.values())
+    # Digits are the stages between W and R, but not beside words for those stages.
+    words = {labels.stage_name(label) for label, kind in by_label.items() if kind <= Kind.WORD}
+    if has_events and words - {None, "W", "REM", "?"}:
+        by_label = {label: Kind.UNKNOWN if kind == Kind.CODE else kind for label, kind in by_label.items()}
+    kinds = np.array([by_label[label] for label in rows.labels], int)
+    rows = _with_times(rows.replace(has_events=has_events), overrides)
+    rows = clock_jumps.undo_summer_time(rows, np.flatnonzero(events.are_stages(rows, kinds)))
     if rival := rows.clues.rival:
         other = to_hypnogram(rival.reading.replace(wall_clock=None), user, overrides)
         rows = rows.with_clues(rival=rival._replace(reading=other))
     return _laid(rows, kinds, user, overrides)
 
 
-def _classified(rows: Rows, user: labels.Legend) -> tuple[Rows, np.ndarray]:
-    """The `Kind` of each row. One known event among rows with times shows that they are not all stages."""
-    by_label = {label: events.kind(label, {**rows.legend, **user}) for label in set(rows.labels)}
-    has_events = rows.has_events or (rows.onsets is not None and Kind.EVENT in by_label.values())
-    # Digits are the stages between W and R, but not beside words for those stages.
-    in_words = any(
-        (labels.stage_name(label) or "W") not in ("W", "REM", "?") and kind <= Kind.WORD
-        for label, kind in by_label.items()
-    )
-    if in_words and has_events:
-        by_label = {label: Kind.UNKNOWN if kind == Kind.CODE else kind for label, kind in by_label.items()}
-    return rows.replace(has_events=has_events), np.array([by_label[label] for label in rows.labels], int)
-
-
 def _with_times(rows: Rows, overrides: Overrides) -> Rows:
     rows, count = rows.replace(epoch_seconds=overrides.epoch_length or rows.epoch_seconds), len(rows.labels)
-    if rows.onsets is None or rows.durations is None:
+    if not len(rows.onsets):
         length = float(rows.epoch_seconds or EPOCH_SECONDS)
         limits.check_duration(rows.source, length * count)
         return rows.replace(onsets=length * np.arange(count), durations=np.full(count, length))
@@ -63,24 +78,14 @@ def _with_times(rows: Rows, overrides: Overrides) -> Rows:
     return rows.replace(durations=np.zeros(count)) if overrides.lists_changes else rows
 
 
-def _are_stages(rows: Rows, kinds: np.ndarray) -> np.ndarray:
-    assert rows.onsets is not None and rows.durations is not None
-    if rows.has_events:
-        return events.are_stages(kinds, rows.onsets, rows.durations, rows.epoch_seconds)
-    # Every row is a stage, and decoding refuses any that is not. But a `Movement` may come at any time.
-    on_grid = events.starts_epoch(rows.onsets, kinds <= Kind.CODE, kinds == Kind.DECLARED, rows.epoch_seconds)
-    return np.ones(len(kinds), bool) if on_grid is None else on_grid | (kinds != Kind.EITHER)
-
-
 def _laid(rows: Rows, kinds: np.ndarray, user: labels.Legend, overrides: Overrides) -> Hypnogram:
-    assert rows.onsets is not None and rows.durations is not None
-    is_stage = _are_stages(rows, kinds)
+    is_stage = events.are_stages(rows, kinds)
     if not (is_stage.any() and any(rows.labels)):
         examples = ", ".join(repr(label[:40]) for label in list(dict.fromkeys(rows.labels))[:5] if label)
         raise labels.NoStagesError(
             f"{rows.source}: it holds no sleep stages{examples and ', only events such as '}{examples}."
         )
-    kept = np.flatnonzero(is_stage)
+    kept = np.flatnonzero(is_stage).tolist()
     texts = [rows.labels[i] for i in kept]
     meanings, is_rk = labels.decode(rows.source, texts, rows.legend, user, lambda i: rows.place(kept[i]))
     known = {**rows.legend, **user}
@@ -89,13 +94,16 @@ def _laid(rows: Rows, kinds: np.ndarray, user: labels.Legend, overrides: Overrid
     stages = np.array([labels.RK_INDEX.get(meanings[label], UNSCORED) for label in rows.labels])
     spans = rows.onsets[kept], rows.durations[kept], stages[kept]
     laid = grid.lay(rows.source, *spans, rows.epoch_seconds, rows.until_next, overrides.lists_changes)
-    fates = _fates(rows, kinds, is_stage, stages, laid, user, overrides)
+    outcome = _outcome(rows, kinds, is_stage, stages, laid)
+    for which, why in _doubts(rows, outcome, laid, user, overrides.lists_changes):
+        for i in np.flatnonzero(which).tolist():
+            label = rows.labels[i][:60]
+            raise InputError(f"{rows.source}: {label!r} ({rows.place(i)}) {why.replace('LABEL', label)}")
+    _check_remarks(rows)
 
-    notes = [labels.overruled(rows.source, set(texts), rows.legend, user), *_notes(rows, fates, laid)]
+    notes = [labels.overruled(rows.source, set(texts), rows.legend, user), *_notes(rows, outcome.fates, laid)]
     details = {"Format": rows.format, **rows.details, "Epoch length": f"{laid.epoch_seconds:g} s"}
-    details["A stage lasts"] = (
-        "until the next row" if laid.lists_changes else "its duration, or else one epoch"
-    )
+    details["A stage lasts"] = "until the next row" if laid.lists_changes else "its duration, or one epoch"
     if laid.lists_changes and not rows.clues.open_end and rows.durations[kept[spans[0].argmax()]] <= 1:
         rows = rows.with_clues(open_end="stated" if overrides.lists_changes else "implied")
     if overrides.offset is not None:
@@ -103,7 +111,7 @@ def _laid(rows: Rows, kinds: np.ndarray, user: labels.Legend, overrides: Overrid
         rows = rows.with_clues(timed=True, is_moved=True, is_utc=False)
     account = Account(
         details=details,
-        tallies=_tallies(rows, meanings, fates),
+        tallies=_tallies(rows, meanings, outcome.fates),
         notes=(*rows.notes, *(f"{rows.source}: {note}" for note in notes if note)),
     )
     shift = overrides.offset or 0
@@ -119,143 +127,104 @@ def _laid(rows: Rows, kinds: np.ndarray, user: labels.Legend, overrides: Overrid
 
 
 def _lights(rows: Rows) -> lights.Lights:
-    assert rows.onsets is not None and rows.durations is not None
     # Luna gives the stage L to epochs with the lights on.
     dark = [i for i, label in enumerate(rows.labels) if label != "L"]
-    if dark and len(dark) < len(rows.labels) and not rows.has_events:
-        off, on = dark[0], dark[-1] + 1
-        return lights.Lights(
-            rows.onsets[off] if off else None, rows.onsets[on] if on < len(rows.labels) else None
-        )
-    texts = (rows.labels, rows.asides)
-    return rows.lights or lights.from_annotations(
-        note for column in texts for note in zip(rows.onsets, rows.durations, column, strict=False)
-    )
+    if 0 < len(dark) < len(rows.labels) and not rows.has_events:
+        edges = (dark[0], dark[-1] + 1)
+        return lights.Lights(*(float(rows.onsets[i]) if 0 < i < len(rows.labels) else None for i in edges))
+    columns = (zip(rows.onsets, rows.durations, texts, strict=False) for texts in (rows.labels, rows.asides))
+    return rows.lights or lights.from_annotations(itertools.chain(*columns))
 
 
-def _fates(
-    rows: Rows,
-    kinds: np.ndarray,
-    is_stage: np.ndarray,
-    stages: np.ndarray,
-    laid: grid.Grid,
-    user: labels.Legend,
-    overrides: Overrides,
-) -> np.ndarray:
-    """What became of each row, or empty for a stage. Refuses a row whose other meaning would change a stage."""
-    assert rows.onsets is not None and rows.durations is not None
+class _Outcome(NamedTuple):
+    """For each row: its `Kind`, the stage that it names, that of its epoch, and its fate, which is empty if used."""
+
+    kinds: np.ndarray
+    is_stage: np.ndarray
+    stages: np.ndarray
+    results: np.ndarray
+    fates: np.ndarray
+
+
+def _outcome(
+    rows: Rows, kinds: np.ndarray, is_stage: np.ndarray, stages: np.ndarray, laid: grid.Grid
+) -> _Outcome:
     epoch = np.floor((rows.onsets - laid.offset + np.where(is_stage, EPOCH_SECONDS / 2, 1)) / EPOCH_SECONDS)
     inside = (epoch >= 0) & (epoch < len(laid.stages))
-    result = np.append(laid.stages, UNSCORED)[np.where(inside, epoch, -1).astype(int)]
-    agrees = (grid.RK_TO_AASM[result] == grid.RK_TO_AASM[stages]) & (stages != UNSCORED)
-    fates = np.full(len(kinds), "", object)
-    fates[~is_stage] = _OTHER
-    fates[~is_stage & (kinds <= Kind.CODE) & (kinds != Kind.DECLARED)] = _DROPPED
+    results = np.append(laid.stages, UNSCORED)[np.where(inside, epoch, -1).astype(int)]
+    agrees = (grid.RK_TO_AASM[results] == grid.RK_TO_AASM[stages]) & (stages != UNSCORED)
+    fates = np.where(is_stage, "", _OTHER).astype(object)
+    fates[~is_stage & np.isin(kinds, (Kind.WORD, Kind.CODE))] = _DROPPED
     fates[~is_stage & agrees] = _REPEAT
     fates[~is_stage & np.isin(kinds, (Kind.UNKNOWN, Kind.VAGUE))] = _UNKNOWN
     if abs(laid.epoch_seconds - EPOCH_SECONDS) <= 0.1:  # Other lengths have a note of their own.
-        is_outvoted = is_stage & inside & ~agrees & (stages != UNSCORED)
-        is_outvoted[np.flatnonzero(is_stage)[0]] &= bool(rows.durations[is_stage][0] >= EPOCH_SECONDS / 2)
-        fates[is_outvoted] = _DROPPED
+        is_cut_short = (rows.onsets == rows.onsets[is_stage].min()) & (rows.durations < EPOCH_SECONDS / 2)
+        fates[is_stage & inside & ~agrees & (stages != UNSCORED) & ~is_cut_short] = _DROPPED
+    return _Outcome(kinds, is_stage, stages, results, fates)
 
-    def refuse(which: np.ndarray, why: str) -> None:
-        if which.any():
-            label = rows.labels[which.argmax()][:60]
-            raise InputError(
-                f"{rows.source}: {label!r} ({rows.place(which.argmax())}) {why.replace('LABEL', label)}"
-            )
 
+def _doubts(
+    rows: Rows, outcome: _Outcome, laid: grid.Grid, user: labels.Legend, any_time: bool
+) -> Iterator[tuple[np.ndarray, str]]:
+    """Rows whose other meaning would change a stage, and what to say of the first, whose label is LABEL."""
+    kinds, is_stage, stages, results, fates = outcome
+    since, is_dropped = rows.onsets - laid.offset, fates == _DROPPED
     # Where every stage calls itself one, as `Sleep stage 2` does, a row that does not is none.
     are_bare = (is_stage & (kinds != Kind.DECLARED) & (stages != UNSCORED)).any()
-    looks_alike = (rows.durations >= 0.9 * laid.epoch_seconds) | (
-        are_bare & (rows.durations[is_stage].min() <= 1)
+    is_alike = (rows.durations >= 0.9 * laid.epoch_seconds) | (
+        are_bare and rows.durations[is_stage].min() <= 1
     )
-    on_grid = grid.are_multiples(rows.onsets - laid.offset, laid.epoch_seconds)
-    refuse(
-        (fates == _UNKNOWN) & on_grid & looks_alike & ((result == UNSCORED) | laid.lists_changes),
-        'stands where a stage could, but is not one. Correct it, or say what it is: --set=stage_codes="LABEL:N2" '
-        f'for a stage, "LABEL:?" for unscored, or "LABEL:{labels.EVENT}".',
-    )
-    is_lost = (fates == _DROPPED) & (is_stage | (result == UNSCORED))
-    refuse(
-        is_lost & (is_lost.sum() > max(2, is_stage.sum() / 5)),
-        f"is one of {is_lost.sum():,} stages that fit no epoch. If the times are not seconds, say what they are, as in "
-        f"{advice('time_unit:min')}, and if the epochs are short, give epoch_length.",
-    )
-    refuse(
-        is_stage
-        & (stages == UNSCORED)
-        & (result != UNSCORED)
-        & (rows.durations == 0)
-        & (len(laid.astray) > 0),
-        "has an epoch in which another row, off the grid, gives a stage. Remove one of the two.",
-    )
-    if laid.lists_changes:
-        is_unsaid = np.array([labels.key(label) not in (*user, "movement time") for label in rows.labels])
-        refuse(
-            is_stage & (kinds == Kind.EITHER) & is_unsaid & rows.has_events,
-            'may be an event, or leave the epochs unscored until the next stage. Say which: --set=stage_codes="LABEL:'
-            f'{labels.EVENT}" or "LABEL:?".',
-        )
-    if laid.lists_changes and are_bare and not (rows.until_next or overrides.lists_changes):
+    has_room = grid.are_multiples(since, laid.epoch_seconds) & ((results == UNSCORED) | laid.lists_changes)
+    yield (fates == _UNKNOWN) & is_alike & has_room, _STANDS_IN
+    is_lost = is_dropped & (is_stage | (results == UNSCORED))
+    if is_lost.sum() > max(2, is_stage.sum() / 5):
+        yield is_lost, _FITS_NO_EPOCH
+    if len(laid.astray):
+        yield is_stage & (stages == UNSCORED) & (results != UNSCORED) & (rows.durations == 0), _OVERLAID
+    if laid.lists_changes and rows.has_events:
+        is_unsaid = [labels.key(label) not in (*user, "movement time") for label in rows.labels]
+        yield is_stage & (kinds == Kind.EITHER) & is_unsaid, _EVENT_OR_UNSCORED
+    if laid.lists_changes and are_bare and not (rows.until_next or any_time):
         length = rows.epoch_seconds or max(laid.epoch_seconds, 20)
-        is_astray = (
-            is_stage & ~grid.are_multiples(rows.onsets - laid.offset, length) & (rows.durations < length / 2)
-        )
-        refuse(
-            (~is_stage & (fates == _DROPPED)) | is_astray,
-            "does not start an epoch, so it may be a note and not a change of stage. Remove the row, or move it to "
-            f"the start of its epoch. If the changes come at any time, use {advice('duration:none')}.",
-        )
-    return fates
+        is_astray = ~grid.are_multiples(since, length) & (rows.durations < length / 2)
+        yield np.where(is_stage, is_astray, is_dropped), _NOTE_OR_CHANGE
 
 
 def _notes(rows: Rows, fates: np.ndarray, laid: grid.Grid) -> Iterator[str]:
+    majority = f"Each {EPOCH_SECONDS} s epoch gets the stage that covers most of it."
     # Many programs write each 30 s epoch as several short rows.
     is_repeated = laid.is_exact and EPOCH_SECONDS % laid.epoch_seconds == 0
     if abs(laid.epoch_seconds - EPOCH_SECONDS) > 0.1 and not (is_repeated or rows.clues.rival):
-        yield (
-            f"its epoch length is {laid.epoch_seconds:g} s, not {EPOCH_SECONDS} s. "
-            f"Each {EPOCH_SECONDS} s epoch gets the stage that covers most of it."
-        )
+        yield f"its epoch length is {laid.epoch_seconds:g} s, not {EPOCH_SECONDS} s. {majority}"
     if len(laid.astray):
-        yield (
-            f"{len(laid.astray)} of its stages, the first at {laid.astray[0]:g} s, are off the {EPOCH_SECONDS} s grid "
-            "of the others. Each epoch gets the stage that covers most of it."
-        )
-    for fate, text in (
-        (_UNKNOWN, "it has events that are neither stages nor known, and are passed over: {}"),
-        (
-            _DROPPED,
-            "{} could be a stage, but is not used: it does not start an epoch, or another stage holds it",
-        ),
-    ):
-        if len(found := np.flatnonzero(fates == fate)):
+        yield f"stages from {laid.astray[0]:g} s on, {len(laid.astray)} in all, are off the 30 s grid. {majority}"
+    for fate, text in _PASSED_OVER.items():
+        if found := np.flatnonzero(fates == fate).tolist():
             yield (
                 f"{text.format(_listed([rows.labels[i] for i in found]))} (first {rows.place(found[0])}). If it is "
                 f'no stage, --set=stage_codes="{rows.labels[found[0]][:60]}:{labels.EVENT}" ends this warning.'
             )
     if words := [label for label in rows.other_events if labels.is_scored_word(label)]:
         yield f"it lists {_listed(words)} apart from its stages, which is not used."
-    remarks = [remark for remark in rows.remarks if not remark.is_comment]
-    for remark in filter(_may_be_a_row, remarks):
-        raise InputError(
-            f"{rows.source}: {' '.join(remark.cells)[:60]!r} (line {remark.line}) has a stage and a time, but is not "
-            "laid out like the other rows. Correct it, or put # before it if it is a remark."
-        )
-    if among := [row for row in remarks if rows.lines and rows.lines[0] < row.line < rows.lines[-1]]:
+    if among := [r for r in rows.remarks if not r.is_comment and rows.lines[0] < r.line < rows.lines[-1]]:
         yield (
             f"{_listed([' '.join(row.cells) for row in among])} (line {among[0].line}) is not laid out like the other "
             "rows, and is passed over. If it is a remark, put # before it."
         )
 
 
-def _may_be_a_row(remark: Row) -> bool:
-    text = " ".join(remark.cells)[:200]
-    words = [word.strip("\"'") for word in re.split(r"[\s,;|]+", text)]
-    is_legend = re.search(r"\d\s*(?:=|->|: | - )|(?:=|: )\s*-?\d\b", text)
-    has_both = any(map(labels.is_scored_word, words)) and any(map(cells.is_time, words))
-    return has_both and len(words) < 8 and not (is_legend or remark.is_detail)
+def _check_remarks(rows: Rows) -> None:
+    """A line that was taken for a title or a footer may be a faulty row."""
+    for remark in rows.remarks:
+        text = " ".join(remark.cells)[:200]
+        words = [word.strip("\"'") for word in re.split(r"[\s,;|]+", text)]
+        is_legend = re.search(r"\d\s*(?:=|->|: | - )|(?:=|: )\s*-?\d\b", text)
+        has_both = any(map(labels.is_scored_word, words)) and any(map(cells.is_time, words))
+        if has_both and len(words) < 8 and not (is_legend or remark.is_detail or remark.is_comment):
+            raise InputError(
+                f"{rows.source}: {text[:60]!r} (line {remark.line}) has a stage and a time, but is not laid out like "
+                "the other rows. Correct it, or put # before it if it is a remark."
+            )
 
 
 def _listed(texts: Sequence[str]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jsleep.data import clock
 from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
-from jsleep.data.hypnograms.hypnogram import Clues, Hypnogram
+from jsleep.data.hypnograms.hypnogram import Clues, Hypnogram, Rival
 from jsleep.data.hypnograms.overrides import advice
 from jsleep.data.hypnograms.placing import Span, end_of, ends_at, offset_advice, place
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED
@@ -31,8 +31,8 @@ def align(hypnogram: Hypnogram | None, recording: Recording) -> Hypnogram:
     whole = Span(recording.source, clock.later(recording.start, -cropped), cropped + recording.seconds)
     _check_seams(hypnogram, recording)
     shift, how = place(hypnogram, whole)
-    if hypnogram.clues.rival:
-        hypnogram = _better_reading(hypnogram, shift, whole, _paused_seconds(recording))
+    if rival := hypnogram.clues.rival:
+        hypnogram = _better_reading(hypnogram, rival, shift, whole, _paused_seconds(recording))
     elif _skips_gaps(hypnogram, recording):
         hypnogram, how = _with_gaps(hypnogram, recording), f"{how}, passing over its gaps"
     _check_fit(hypnogram, shift, whole, recording.in_memory)
@@ -65,7 +65,7 @@ def align(hypnogram: Hypnogram | None, recording: Recording) -> Hypnogram:
 
 def alone(hypnogram: Hypnogram) -> Hypnogram:
     """For use without its recording. Refuses one that only the recording could show how to read."""
-    if (rival := hypnogram.clues.rival) and _is_in_doubt(hypnogram, None):
+    if (rival := hypnogram.clues.rival) and _is_in_doubt(hypnogram, rival, None):
         raise InputError(rival.question)
     return hypnogram
 
@@ -180,20 +180,18 @@ def _with_gaps(hypnogram: Hypnogram, recording: Recording) -> Hypnogram:
     return dataclasses.replace(spread, lights=Lights(*map(with_pauses, hypnogram.lights)))
 
 
-def _is_in_doubt(hypnogram: Hypnogram, recording_start: clock.Start) -> bool:
+def _is_in_doubt(hypnogram: Hypnogram, rival: Rival, recording_start: clock.Start) -> bool:
     """Whether its rival is likely enough to stop for."""
-    rival = hypnogram.clues.rival
-    assert rival is not None
     for start in (hypnogram.start, recording_start) if rival.is_summer_time else ():
         if isinstance(start, datetime.datetime) and not clock.has_blank_date(start):
             return clock.may_go_forward(start) and not hypnogram.clues.is_moved
     return rival.is_likely and not hypnogram.clues.is_moved
 
 
-def _better_reading(hypnogram: Hypnogram, shift: float, recording: Span, paused: float) -> Hypnogram:
+def _better_reading(
+    hypnogram: Hypnogram, rival: Rival, shift: float, recording: Span, paused: float
+) -> Hypnogram:
     """The one that has the recording's gaps, or ends with it, or else is the only one to lie within it."""
-    rival = hypnogram.clues.rival
-    assert rival is not None
     shorter, longer = sorted((hypnogram, rival.reading), key=end_of)
     surplus = {reading: shift + end_of(reading) - recording.seconds for reading in (shorter, longer)}
     difference = surplus[longer] - surplus[shorter]
@@ -204,7 +202,7 @@ def _better_reading(hypnogram: Hypnogram, shift: float, recording: Span, paused:
         chosen = longer
     elif abs(surplus[nearest]) < min(difference / 2, max(60, recording.seconds / 100)):
         chosen = nearest
-    elif not _is_in_doubt(hypnogram, recording.start):
+    elif not _is_in_doubt(hypnogram, rival, recording.start):
         chosen = hypnogram
     elif surplus[shorter] < EPOCH_SECONDS < surplus[longer]:
         chosen = shorter

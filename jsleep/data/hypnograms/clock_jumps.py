@@ -20,7 +20,7 @@ _LATEST_CHANGE = 4
 
 
 def _jump(rows: Rows, before: int, after: int) -> str:
-    assert rows.wall_clock is not None and rows.onsets is not None
+    assert rows.wall_clock is not None
     times = (f"{clock.time_of_day(rows.wall_clock + rows.onsets[i]):%H:%M:%S}" for i in (before, after))
     return f"its clock jumps from {' to '.join(times)} ({rows.place(after)})"
 
@@ -30,7 +30,6 @@ def follow_numbers(rows: Rows, numbers: np.ndarray, are_headed: bool) -> Rows:
 
     Numbers without a heading may only count the rows, so they are trusted across a jump of an hour alone.
     """
-    assert rows.onsets is not None and rows.durations is not None
     counted, steps = np.diff(numbers), np.diff(rows.onsets)
     if not (counted > 0).any():
         return rows
@@ -64,7 +63,7 @@ def follow_numbers(rows: Rows, numbers: np.ndarray, are_headed: bool) -> Rows:
 
 def undo_summer_time(rows: Rows, stages: np.ndarray) -> Rows:
     """Looks for a jump of an hour between the rows at the positions `stages`."""
-    if rows.wall_clock is None or rows.onsets is None or rows.durations is None or len(stages) < 2:
+    if rows.wall_clock is None or len(stages) < 2:
         return rows
     onsets, durations = rows.onsets[stages], rows.durations[stages]
     steps, hours = np.diff(onsets), (rows.wall_clock + onsets) % DAY / HOUR
@@ -75,7 +74,6 @@ def undo_summer_time(rows: Rows, stages: np.ndarray) -> Rows:
     turn = np.floor(hours[:-1] + 1)  # The first whole hour after each row.
 
     def moved(i: int, shift: int, change: str) -> Rows:
-        assert rows.onsets is not None and rows.durations is not None
         position = np.arange(len(rows.onsets))
         shortened = np.minimum(rows.durations, steps[i] + shift)
         return rows.with_note(

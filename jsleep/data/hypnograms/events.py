@@ -7,6 +7,7 @@ import numpy as np
 
 from jsleep.data.hypnograms import labels
 from jsleep.data.hypnograms.grid import are_multiples
+from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.night import EPOCH_SECONDS
 
 _SHORTEST_EPOCH = 10
@@ -71,20 +72,22 @@ def kind(label: str, legend: labels.Legend) -> Kind:
     return Kind.EVENT if is_other_event(label) else Kind.UNKNOWN
 
 
-def are_stages(
-    kinds: np.ndarray, onsets: np.ndarray, durations: np.ndarray, epoch_seconds: float | None
-) -> np.ndarray:
+def are_stages(rows: Rows, kinds: np.ndarray) -> np.ndarray:
     """Which rows are stages. How often a label occurs plays no part.
 
     A bare `REM` may be one eye movement, `Wake` a technician's note, `2` a trigger and `Movement` a twitch.
     Such a row is a stage if it lasts most of an epoch, or else starts one that no other stage holds.
     """
+    onsets, durations, epoch_seconds = rows.onsets, rows.durations, rows.epoch_seconds
     named, declared = kinds <= Kind.CODE, kinds == Kind.DECLARED
+    if not rows.has_events:  # Decoding refuses a row that is no stage. But a `Movement` may come at any time.
+        on_grid = _starts_epoch(onsets, named, declared, epoch_seconds)
+        return np.ones(len(kinds), bool) if on_grid is None else on_grid | (kinds != Kind.EITHER)
     lasting = durations >= min(_SHORTEST_EPOCH, 0.9 * (epoch_seconds or EPOCH_SECONDS))
     sure = declared | (named & lasting)
     # Cropping at a change of stage leaves the stage before, with no length, at the onset of the next.
     sure &= (durations > 0) | ~np.isin(onsets, onsets[sure & (durations > 0)])
-    on_grid = starts_epoch(onsets, named, sure, epoch_seconds)
+    on_grid = _starts_epoch(onsets, named, sure, epoch_seconds)
     if on_grid is None:
         if not (kinds < Kind.CODE).any() and not sure.any() and not named.all():
             return sure  # Numbers at odd times among other events are triggers.
@@ -99,7 +102,7 @@ def are_stages(
     return stages | (unscored & on_grid & is_like_them & ~_within(onsets, durations, stages))
 
 
-def starts_epoch(
+def _starts_epoch(
     onsets: np.ndarray, named: np.ndarray, sure: np.ndarray, epoch_seconds: float | None
 ) -> np.ndarray | None:
     """Which onsets are on the grid that most of the `named` or `sure` rows share; None if they share none."""

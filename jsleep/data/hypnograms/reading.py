@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,11 @@ import numpy as np
 
 from jsleep.data import tables, workbooks
 from jsleep.data.hypnograms import (
+    annotations,
     cells,
-    edf_stages,
     json_tables,
     labels,
     line_formats,
-    objects,
-    sidecar,
     table_stages,
     xml_stages,
 )
@@ -25,6 +23,7 @@ from jsleep.data.hypnograms.accounting import to_hypnogram
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.overrides import Overrides, advice, parse_overrides
 from jsleep.data.hypnograms.rows import Rows
+from jsleep.data.hypnograms.sidecar import DESCRIPTION
 from jsleep.data.hypnograms.table_format import format_by_name, known_format
 from jsleep.data.recordings import mne_recording
 from jsleep.data.recordings.edf_header import check_is_file, is_edf
@@ -86,10 +85,10 @@ def read_hypnogram(
     """
     user, overrides = labels.parse_stage_codes(stage_codes), parse_overrides(hypnogram_options)
     check_scorer(scorer)
-    found = (
-        _open(Path(path), user, overrides) if isinstance(path, str | os.PathLike) else [objects.read(path)]
-    )
-    if isinstance(found[0], Rows):
+    found = _open(path, user, overrides)
+    if isinstance(found[0], Table):
+        hypnogram, others = _from_tables(Path(path), found, scorer, user, overrides)
+    else:
         hypnogram, others = _one_scoring(found, scorer, user, overrides)
         if overrides.needs_table or overrides.sheet or overrides.time_unit:
             warnings.warn(
@@ -97,16 +96,6 @@ def read_hypnogram(
                 "time_unit of hypnogram_options are not used.",
                 stacklevel=2,
             )
-    else:
-
-        def read(table: Table) -> tuple[Hypnogram, str]:
-            scorings = table_stages.read(Path(path), table, known_format(Path(path), found), user, overrides)
-            if unused := ", ".join(repr(sheet.name) for sheet in found if sheet is not table):
-                sheet = {"Sheet": f"{table.name!r}; not used: {unused}"}
-                scorings = [rows.replace(details={**rows.details, **sheet}) for rows in scorings]
-            return _one_scoring(scorings, scorer, user, overrides)
-
-        hypnogram, others = _only_table(_chosen_sheets(path, found, overrides.sheet), read)
     if others:
         warnings.warn(others, SeveralScoringsWarning, stacklevel=2)
     for note in hypnogram.clues.account.notes:
@@ -119,21 +108,21 @@ def check_scorer(scorer: int) -> None:
         raise InputError(f"scorer counts from 1, and cannot be {scorer!r}.")
 
 
-def _open(file: Path, user: labels.Legend, overrides: Overrides) -> list[Any]:
+def _open(path: Any, user: labels.Legend, overrides: Overrides) -> list[Any]:
     """The `Rows` of each scoring in a format with a fixed layout, or else each `Table` in the file."""
-    source = str(file)
-    if (annotations := mne_recording.annotations_of(file)) is not None:
-        return [objects.from_annotations(source, annotations)]
+    if not isinstance(path, str | os.PathLike):
+        return [annotations.from_object(path)]
+    file, source = Path(path), str(Path(path))
+    if (notes := mne_recording.annotations_of(file)) is not None:
+        return [annotations.from_mne(source, notes)]
     check_is_file(file)
     if is_edf(file):
-        return [edf_stages.read(file, user)]
+        return [annotations.from_edf(file, user)]
     if workbooks.is_workbook(file):
         return workbooks.read_workbook(file)
     text = tables.read_text(file)
-    if file.name.endswith(sidecar.DESCRIPTION) and re.search(r"(?im)^time\W+[\d.]+\s*$", text[:1000]):
-        raise labels.NoStagesError(
-            f"{file}: it holds no sleep stages, only Visbrain's legend of another file."
-        )
+    if file.name.endswith(DESCRIPTION) and re.search(r"(?im)^time\W+[\d.]+\s*$", text[:1000]):
+        raise labels.NoStagesError(f"{file}: it holds no sleep stages, only Visbrain's legend.")
     if tables.is_xml(text[:4096]):
         return xml_stages.read(file, text)
     if tables.is_json(text[:4096]):
@@ -172,20 +161,17 @@ def _one_scoring(
     return to_hypnogram(chosen, user, overrides), others
 
 
-def _chosen_sheets(path: object, sheets: list[Table], name: str) -> list[Table]:
-    if not name:
-        return sheets
-    if chosen := [sheet for sheet in sheets if tables.plain(sheet.name) == tables.plain(name)]:
-        return chosen[:1]
-    names = [sheet.name for sheet in sheets if sheet.name]
-    raise InputError(f"{path}: it has no sheet {name!r}. {suggestion(name, names) if names else ''}".strip())
-
-
-def _only_table(
-    sheets: Sequence[Table], read: Callable[[Table], tuple[Hypnogram, str]]
+def _from_tables(
+    path: Path, sheets: Sequence[Table], scorer: int, user: labels.Legend, overrides: Overrides
 ) -> tuple[Hypnogram, str]:
-    """The one that holds a hypnogram. Charts and summaries count only if there is nothing else."""
-    longest = max((len(sheet.rows) for sheet in sheets), default=0)
+    """From the one sheet that holds a hypnogram. Charts and summaries count only if there is nothing else."""
+    known, names = known_format(path, sheets), [sheet.name for sheet in sheets if sheet.name]
+    if wanted := overrides.sheet:
+        sheets = [sheet for sheet in sheets if tables.plain(sheet.name) == tables.plain(wanted)][:1]
+        if not sheets:
+            hint = suggestion(wanted, names) if names else ""
+            raise InputError(f"{path}: it has no sheet {wanted!r}. {hint}".strip())
+    longest = max(len(sheet.rows) for sheet in sheets)
 
     def is_aside(sheet: Table) -> bool:
         return bool(_ASIDE.search(sheet.name)) or len(sheet.rows) < min(_FEW_ROWS, longest / 2)
@@ -197,7 +183,11 @@ def _only_table(
         if is_aside(sheet) and (results or faults):
             break
         try:
-            results.append(read(sheet))
+            scorings = table_stages.read(path, sheet, known, user, overrides)
+            if unused := ", ".join(repr(name) for name in names if name != sheet.name):
+                used = {"Sheet": f"{sheet.name!r}; not used: {unused}"}
+                scorings = [rows.replace(details={**rows.details, **used}) for rows in scorings]
+            results.append(_one_scoring(scorings, scorer, user, overrides))
         except InputError as error:
             (empty if isinstance(error, labels.NoStagesError) else faults).append(error)
     if not results:

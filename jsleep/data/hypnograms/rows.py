@@ -19,7 +19,7 @@ class Rows:
 
     Attributes:
       source, format: name the file and its kind.
-      onsets: seconds from `start`, or from the start of the recording. None for one label an epoch.
+      onsets: seconds from `start`, or from the start of the recording. Empty for one label an epoch.
       durations: in seconds; 0 where none is given.
       lines: where each row is in a text or a sheet.
       asides: each row's cell in a column of other events.
@@ -37,8 +37,8 @@ class Rows:
     source: str
     format: str
     labels: Sequence[str]
-    onsets: np.ndarray | None = None
-    durations: np.ndarray | None = None
+    onsets: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    durations: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     lines: Sequence[int] = ()
     asides: Sequence[str] = ()
     has_events: bool = False
@@ -71,4 +71,4 @@ class Rows:
         """Where a row is, for a message."""
         if self.lines:
             return f"line {self.lines[row]}"
-        return f"epoch {row + 1}" if self.onsets is None else f"at {self.onsets[row]:g} s"
+        return f"at {self.onsets[row]:g} s"

@@ -115,7 +115,7 @@ def _without_surroundings(
         return is_word(row) or (bool(layout.headings) and is_code) or is_time(row.cell(timer))
 
     first = next((i for i, row in enumerate(layout.body) if belongs(row)), len(layout.body))
-    above, body = [*layout.above, *layout.body[:first]], []
+    above, body = [*layout.above, *layout.body[:first]], list[Row]()
     for row in layout.body[first:]:
         # Where rows have times, leaving out a remark shifts nothing.
         fits = timer is None or belongs(row) or is_time(row.cell(timer)) or is_word(row)
@@ -165,7 +165,7 @@ def _with_stated_times(rows: Rows, notes: str, columns: Columns) -> Rows:
 def _checked_for_ends(rows: Rows, layout: Layout, columns: Columns, stage: int) -> Rows:
     """Times that do not start at 0, with no durations and no heading that calls them onsets, may be ends."""
     column, onsets = columns.onset, rows.onsets
-    if column is None or onsets is None or np.any(rows.durations) or onsets.min() < 1:
+    if column is None or rows.durations.any() or onsets.min() < 1:
         return rows
     if re.search("onset|start|begin|debut|latency", plain(layout.heading(column))):
         return rows

@@ -98,7 +98,7 @@ def _counts_up(cells: Sequence[str]) -> bool:
 
 
 def _by_onset(rows: Rows, layout: Layout, columns: Columns, scale: float) -> Rows:
-    assert columns.onset is not None and rows.durations is not None
+    assert columns.onset is not None
     cells, onsets, durations = _ungrouped(layout.column(columns.onset)), [], rows.durations.copy()
     are_minutes = all(re.fullmatch(r"\d+:[03]0(\.0+)?", c) for c in cells) and any(":30" in c for c in cells)
     for i, (row, cell) in enumerate(zip(layout.body, cells, strict=True)):
@@ -189,7 +189,6 @@ def _by_number(rows: Rows, layout: Layout, column: int, stop: int | None, durati
 
 def _with_stops(rows: Rows, layout: Layout, column: int, clock_column: int | None, scale: float) -> Rows:
     """Durations from a column of ends, which Luna also writes as `+30`, `e:4` or `...`."""
-    assert rows.onsets is not None and rows.durations is not None
     cells, ends = _ungrouped(layout.column(column)), rows.onsets + rows.durations
     following = np.append(rows.onsets[1:], rows.onsets[-1] + (rows.epoch_seconds or EPOCH_SECONDS))
     for i, (row, cell, onset) in enumerate(zip(layout.body, cells, rows.onsets, strict=True)):

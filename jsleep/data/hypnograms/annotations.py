@@ -1,19 +1,22 @@
-"""Stages from an EDF file: EDF+ annotations, or a signal of codes as in the 2002 Sleep-EDF set."""
+"""Stages that are not text: EDF+ annotations, an EDF signal of codes, and the objects of MNE and YASA."""
 
+import datetime
 import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jsleep.data import limits
 from jsleep.data.hypnograms import events, labels
+from jsleep.data.hypnograms.hypnogram import Clues
 from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.recordings import edf, lights
 from jsleep.data.recordings.edf_header import Header, read_header
 from jsleep.errors import InputError
 
 
-def read(path: Path, user: labels.Legend) -> Rows:
+def from_edf(path: Path, user: labels.Legend) -> Rows:
     header = read_header(path)
     notes = list(itertools.islice(edf.read_annotations(header), limits.MAX_ROWS + 1))
     limits.check_count(path, len(notes), limits.MAX_ROWS, "annotations")
@@ -65,4 +68,43 @@ def _from_signal(header: Header, position: int) -> Rows:
         legend=labels.RK_CODES if is_standard else {},
         epoch_seconds=step if step > 1 else None,
         start=header.start,
+    )
+
+
+def from_object(value: Any) -> Rows:
+    """It is known by its attributes, so that neither library is imported."""
+    if all(hasattr(value, name) for name in ("onset", "duration", "description", "orig_time")):
+        return from_mne("the MNE Annotations", value)
+    if all(hasattr(value, name) for name in ("hypno", "sampling_frequency", "start")):
+        return _from_yasa(value)
+    raise InputError(
+        "A hypnogram is a path, a jsleep or YASA Hypnogram, or MNE Annotations, not a "
+        f"{type(value).__name__}. For stages in an array, pass jsleep.data.Hypnogram(stages=...)."
+    )
+
+
+def from_mne(source: str, annotations: Any) -> Rows:
+    # MNE labels a file's local time as UTC, in a Raw and its annotations alike.
+    origin = annotations.orig_time
+    return Rows(
+        source=source,
+        format="MNE annotations",
+        labels=[str(text) for text in annotations.description],
+        onsets=np.array(annotations.onset, float),
+        durations=np.nan_to_num(np.array(annotations.duration, float)),
+        has_events=True,
+        start=origin and origin.replace(tzinfo=None),
+        clues=Clues(is_annotations=True),
+    )
+
+
+def _from_yasa(hypnogram: Any) -> Rows:
+    start = None if hypnogram.start is None else datetime.datetime.fromisoformat(str(hypnogram.start))
+    return Rows(
+        source="the YASA Hypnogram",
+        format="YASA hypnogram",
+        labels=[str(label) for label in hypnogram.hypno],
+        epoch_seconds=round(1 / hypnogram.sampling_frequency, 6),
+        start=start and start.replace(tzinfo=None),
+        clues=Clues(timed=start is not None, is_utc=start is not None and start.tzname() == "UTC"),
     )
