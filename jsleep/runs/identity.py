@@ -2,7 +2,7 @@
 
 Training is identified by digests of its traced programs, which any edit to a network, loss or optimiser changes,
 wherever it lies and whichever step it would show on. The functions that run on the host are identified by what they
-give for the first fold. Not all of that can be compared everywhere, so a record has three parts:
+give for the folds' training epochs. Not all of that can be compared everywhere, so a record has three parts:
 
 - `anywhere`: the labels, folds, layers, settings and a sketch of the inputs.
 - `same_libraries`: the traced programs and the host's functions. Another JAX traces the same code otherwise, and
@@ -145,7 +145,9 @@ def of(
     config: Any, system: System, dataset: Dataset, folds: Sequence[Fold], observed: Marks, bits: Bits
 ) -> Identity:
     """`observed` are further marks that hold anywhere."""
-    examples = training_examples(dataset, folds[0])
+    # Fitting ours is slow, and they treat every fold alike.
+    tried = folds[:1] if user_code.is_ours(type(config)) else folds
+    trains = [training_examples(dataset, fold) for fold in tried]
     now = Identity(
         anywhere=observed
         | {
@@ -164,7 +166,7 @@ def of(
     finished: dict[str, PyTree] = {}
     outputs: dict[str, np.ndarray] = {}
     for phase in system.phases:
-        state = capacity.abstract_state(phase, examples)
+        state = capacity.abstract_state(phase, trains[0])
         shape = forward.batch_shape(phase, dataset.inputs.shape[1:])
         now.anywhere.update(_of(phase, _plain_marks(phase, state.variables)))
         for name, text in _of(phase, dict(_programs(phase, state, shape))).items():
@@ -173,15 +175,15 @@ def of(
                 re.sub(r'dense<"0x\w+">', "", text)
             )  # Less its large constants.
         n_classes = forward.output_shapes(phase, state.variables, shape)[0].shape[-1]
-        odds = np.exp(sketch.noise((len(examples.rows), n_classes), len(outputs)))
+        odds = np.exp(sketch.noise((len(dataset.labels), n_classes), len(outputs)))
         variables, probabilities = _filled(state.variables, len(finished)), odds / odds.sum(1, keepdims=True)
         marks = {"batches": _batches(phase, dataset, folds)}
-        marks |= _host_marks(phase, examples, variables, probabilities, finished, outputs)
+        marks |= _host_marks(phase, trains, variables, probabilities, finished, outputs)
         now.same_libraries.update(_of(phase, marks))
         finished[phase.name], outputs[phase.name] = variables, probabilities
     if system.estimator:
         tested = dataset.inputs.take(folds[0].test, axis=0)
-        now.same_libraries["the estimator"] = sketch.of_arrays([system.estimator(examples, tested)])
+        now.same_libraries["the estimator"] = sketch.of_arrays([system.estimator(trains[0], tested)])
     else:
         decided = system.decide(
             {phase.name: outputs[phase.name] for phase in system.phases if phase.in_model}
@@ -244,26 +246,31 @@ def _batches(phase: Phase, dataset: Dataset, folds: Sequence[Fold]) -> str:
 
 def _host_marks(
     phase: Phase,
-    examples: Examples,
+    trains: Sequence[Examples],
     variables: PyTree,
     probabilities: np.ndarray,
     finished: Mapping[str, PyTree],
     outputs: Mapping[str, np.ndarray],
 ) -> Marks:
-    """What the functions outside the programs make of a fold, with noise for weights and probabilities."""
-    results: dict[str, PyTree] = dict.fromkeys(
-        ("fitted values", "choice of epochs", "inheritance", "adaptation")
-    )
-    if phase.fit:
-        results["fitted values"] = dict(phase.fit(_as_phase(phase, examples)))
-    if phase.select:
-        results["choice of epochs"] = phase.select(examples.labels, outputs)
+    """What the functions outside the programs make of the folds, with noise for weights and probabilities."""
+    results: dict[str, list[PyTree]] = {
+        name: [] for name in ("fitted values", "choice of epochs", "inheritance", "adaptation")
+    }
+    for train in trains:
+        if phase.fit:
+            results["fitted values"].append(dict(phase.fit(_as_phase(phase, train))))
+        if phase.select:
+            earlier = {name: found[train.rows] for name, found in outputs.items()}
+            results["choice of epochs"].append(phase.select(train.labels, earlier))
     if phase.inherit:
-        results["inheritance"] = phase.inherit(variables, finished)
+        results["inheritance"].append(phase.inherit(variables, finished))
     if phase.adapt:
-        night = slice(len(examples.nights()[0]))
-        results["adaptation"] = phase.adapt(variables, examples.inputs(night), probabilities[night])
-    return {name: sketch.of_arrays(jax.tree.leaves(result)) for name, result in results.items()}
+        dataset = trains[0].dataset
+        for rows in dataset.by_night(np.flatnonzero(dataset.usable))[: None if len(trains) > 1 else 1]:
+            adapted = phase.adapt(variables, dataset.inputs.take(rows, axis=0), probabilities[rows])
+            pairs = zip(jax.tree.leaves(adapted), jax.tree.leaves(variables), strict=True)
+            results["adaptation"] += [new for new, old in pairs if new is not old]
+    return {name: sketch.of_arrays(jax.tree.leaves(found)) for name, found in results.items()}
 
 
 def _as_phase(phase: Phase, examples: Examples) -> Examples:
@@ -275,7 +282,7 @@ def _filled(shapes: PyTree, salt: int) -> PyTree:
     """With positive noise, as some leaves are variances."""
     leaves, structure = jax.tree.flatten(shapes)
     noise = [abs(sketch.noise(leaf.shape, 1000 * salt + place)) for place, leaf in enumerate(leaves)]
-    return structure.unflatten(np.asarray(a, leaf.dtype) for a, leaf in zip(noise, leaves, strict=True))
+    return jax.tree.unflatten(structure, [np.asarray(a, x.dtype) for a, x in zip(noise, leaves, strict=True)])
 
 
 def _digest(*values: Any) -> str:

@@ -63,7 +63,7 @@ def source_digests(files: Sequence[Path]) -> dict[str, str]:
             f"jsleep {__version__}'s {file.relative_to(_PACKAGE).as_posix()}" if is_in_package else file.name
         )
         with contextlib.suppress(SyntaxError):  # It is being edited, and is not what runs.
-            found.setdefault(name, []).append(ast.unparse(ast.parse(file.read_bytes())))
+            found.setdefault(name, []).append(_without_layout(file.read_bytes()))
     return {name: digest(sorted(texts)) for name, texts in found.items()}
 
 
@@ -77,6 +77,11 @@ def are_as_run(files: Sequence[Path]) -> bool:
 
     started = psutil.Process().create_time()
     return all(file.exists() and file.stat().st_mtime < started for file in files)
+
+
+@functools.cache
+def _without_layout(source: bytes) -> str:
+    return ast.unparse(ast.parse(source))
 
 
 def _file_of(module: types.ModuleType | None) -> Path | None:
