@@ -130,7 +130,7 @@ def _compute(system: System, entry: Entry, night: Night | FeatureTable) -> tuple
     facts = {"stages": night.stages, "present": present, "usable": usable, "offset": 0.0, "amplitude": []}
     facts["sums"] = sketch.sums_of_columns(inputs)
     if isinstance(night, Night):
-        facts["offset"] = night.offset
+        facts["offset"], facts["unit_is_given"] = night.offset, night.unit_is_given
         if night.rk_stages is not None:
             facts["rk_stages"] = night.rk_stages
         if present.any():

@@ -11,6 +11,9 @@ import numpy as np
 
 from jsleep.config import Config
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED
+from jsleep.data.quality.brain_signal import BRAIN_KINDS
+from jsleep.data.recordings import units
+from jsleep.data.recordings.channels import channel_kind
 from jsleep.errors import InputError, check_problems
 from jsleep.files import digest
 from jsleep.inference.dataset import Dataset, Inputs, MappedInputs, aligned_empty
@@ -73,6 +76,8 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
                 read.append(_Row(night, path, _labelled(system, night, path, counted)))
             except InputError as error:
                 problems.append(f"{night.entry.name}: {error}")
+        if system.depends_on_gain and (doubts := _unlike_the_rest(read, rows + read)):
+            read, problems = [row for row in read if row.night not in doubts], [*problems, *doubts.values()]
         check_problems(part.given, problems, config.skip_bad, any_good=bool(read))
         rows, skipped, locks = rows + read, skipped + problems, [*locks, lock]
     input_cache.prune(limit)
@@ -131,6 +136,22 @@ def _labelled(system: System, night: StudyNight, path: Path, counted: str) -> di
     if not (scored & facts[counted]).any():
         raise InputError("no epoch has both a stage and a usable signal.")
     return facts | {"labels": np.where(scored & facts["present"], labels, UNSCORED)}
+
+
+def _unlike_the_rest(rows: Sequence[_Row], every: Sequence[_Row]) -> dict[StudyNight, str]:
+    """The nights whose EEG or EOG is so unlike that of the nights that train that its unit is in doubt."""
+    training = [row.facts["amplitude"] for row in every if not row.night.part.is_test]
+    doubts, typical = {}, np.median(training, axis=0) if rows else ()
+    for night, _, facts in rows:
+        for name, found, usual in zip(night.part.channels, facts["amplitude"], typical, strict=False):
+            is_judged = (
+                channel_kind(name) in BRAIN_KINDS and name not in facts["dead"] and not facts["unit_is_given"]
+            )
+            if is_judged and usual and (doubt := units.unlike(name, found, usual)):
+                doubts[night] = (
+                    f"{night.entry.name}: {doubt} {units.ADVICE} Give it also if the file's is right."
+                )
+    return doubts
 
 
 def _joined(rows: Sequence[_Row], budget: float) -> Inputs:

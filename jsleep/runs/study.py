@@ -18,6 +18,7 @@ from jsleep.errors import InputError, suggestion
 from jsleep.inference.system import Source
 from jsleep.runs.monitor import say
 from jsleep.runs.people import Trace
+from jsleep.runs.user_code import shared_settings
 
 OTHER_PEOPLE = "other_people"
 _SHOWN = 5
@@ -85,7 +86,8 @@ def open_cohort(config: Config) -> Cohort:
     if not isinstance(given, str | os.PathLike):
         return LoadedCohort(given)
     options = {key: getattr(config, key) for key in COHORT_FIELDS if key != "channels"}
-    return data.open_cohort(given, **options)
+    # A system may have a field of its own called `unit`.
+    return data.open_cohort(given, **options | {"unit": shared_settings(config)["unit"]})
 
 
 def choose_channels(config: Config, cohort: Cohort, first: Sequence[str] = ()) -> tuple[str, ...]:
