@@ -262,6 +262,13 @@ def test_a_start_time_that_mne_passes_over_is_refused(tmp_path, marker):
     assert data.load_night(markers).start is None
 
 
+def test_markers_that_mne_would_not_find_are_refused(tmp_path):
+    markers = write_brainvision(tmp_path / "a.vhdr").with_suffix(".vmrk")
+    markers.write_text(markers.read_text(), "utf-16")
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        data.load_night(markers)
+
+
 def test_bad_channels_and_those_of_another_type_are_not_chosen():
     raw = as_raw(
         {name: eeg(30, 100, i) for i, name in enumerate(["C4", "M1", "C3-M2", "Fp1"])}, ["eeg"] * 3 + ["eog"]

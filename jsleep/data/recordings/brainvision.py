@@ -82,6 +82,8 @@ def _segments(markers: Path | None) -> list[tuple[int, datetime.datetime | None]
         return []
     limits.check_text(markers)
     content, segments = markers.read_bytes(), []
+    if not re.search(rb"(?i)\[Marker Infos\]", content):
+        raise InputError(f"{markers}: it has no line [Marker Infos]. Export it again, or save it as UTF-8.")
     for line in re.finditer(rb'(?i)(?<=[\r\n])[ \t"]*Mk\d+[ \t]*=([ \t"]*New ?Segment)?[^\r\n]*', content):
         text, segment = line[0].rstrip(), _SEGMENT.fullmatch(line[0].rstrip())
         try:
