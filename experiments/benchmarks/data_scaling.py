@@ -66,7 +66,7 @@ def cases(folder: Path) -> dict[str, tuple[Callable[[], Any], int]]:
     for hours in (8, 80):
         write_recording(folder / f"{hours}.edf", hours)
         write_hypnogram(folder / f"{hours}.csv", hours)
-    for reader in ("auto", "edfio"):
+    for reader in ("auto", "pyedflib"):
         for hours in (8, 80):
             files = (folder / f"{hours}.edf", folder / f"{hours}.csv")
             work = functools.partial(data.load_night, *files, reader=reader)

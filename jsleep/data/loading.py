@@ -150,7 +150,7 @@ def _night(
 
     signals = np.empty((len(scoring.stages), len(wanted), EPOCH_SECONDS * int(fs)), np.float32)
     faults = np.zeros(signals.shape[:2], np.int8)
-    doubts = {}
+    doubts: dict[str, str] = {}
     for i, (name, derivation) in enumerate(zip(wanted, derivations, strict=True)):
         faults[:, i] = _derive(recording, derivation, scoring.offset, signals[:, i], rates[i])
         good = faults[:, i] == NONE

@@ -88,7 +88,7 @@ class FeatureTable:
 
 def masked_as_nan(samples: Any) -> Any:
     """An array with NaN for each masked sample, also from a list of masked rows. `numpy.asarray` drops the mask."""
-    array = np.ma.asarray(samples)
+    array: Any = np.ma.asarray(samples)
     return (
         array.astype(np.result_type(array, np.float32)).filled(np.nan)
         if np.ma.is_masked(array)

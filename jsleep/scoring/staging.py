@@ -78,6 +78,8 @@ def score(
       ((240, 5), ('W', 'N1', 'N2', 'N3', 'REM'))
     """
     model = open_model(model, channels)
+    fs = model.fs
+    assert fs is not None
     is_file = isinstance(recording, str | os.PathLike)
     source = str(recording) if is_file else "the recording"
     if isinstance(hypnogram, str | os.PathLike):
@@ -99,12 +101,11 @@ def score(
                 )
 
             def load(names: Sequence[str]) -> data.Night:
-                assert model.fs is not None
                 return data.load_night(
                     opened,
                     hypnogram,
                     names,
-                    model.fs,
+                    fs,
                     stage_codes=stage_codes,
                     hypnogram_options=hypnogram_options,
                     unit=unit,

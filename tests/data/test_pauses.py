@@ -60,6 +60,16 @@ def test_a_pause_of_known_length_is_a_gap(tmp_path, form):
     assert night.stages.tolist() == WITH_PAUSE
 
 
+def test_stages_that_count_only_the_stored_samples_pass_over_the_pause(tmp_path):
+    words = [("Comment", f"Sleep stage {'W123R'[stage]}", 30 * i, 30) for i, stage in enumerate(STAGES)]
+    path = brainvision(tmp_path, words[:8])
+    raw = mne.io.read_raw(path, verbose="error")
+    raw.annotations.rename({text: text.removeprefix("Comment/") for text in raw.annotations.description})
+    for recording, hypnogram in ((path, path), (raw, raw.annotations)):
+        assert data.load_night(recording, hypnogram).stages.tolist() == [*WITH_PAUSE[:-2], -1, -1]
+    assert data.load_night(path, data.Hypnogram(stages=STAGES)).stages.tolist() == WITH_PAUSE
+
+
 def test_a_segment_that_follows_at_once_is_no_join(tmp_path, recwarn):
     night = data.load_night(brainvision(tmp_path, resumed=[START + datetime.timedelta(seconds=120.4)]))
     assert len(night.signals) == 10 and not recwarn

@@ -108,6 +108,13 @@ def test_the_lights_of_a_recording_bound_its_statistics_unless_others_are_given(
     assert scoring.score(raw.crop(30), ToneModel()).in_bed == slice(0, 9)
 
 
+def test_the_hypnograms_lights_come_before_the_recordings(tmp_path):
+    path = recorded(tmp_path / "a.edf", notes=[(30, 0, "Lights off"), (300, 0, "Lights on")])
+    rows = [f"{30 * i},30,{label}" for i, label in enumerate(LABELS)]
+    hypnogram = write(tmp_path / "a.csv", "\n".join(["onset,duration,stage", "60,0,Lights off", *rows]))
+    assert scoring.score(path, ToneModel(), hypnogram=hypnogram).in_bed == slice(2, 10)
+
+
 def test_time_in_bed_before_the_recording_is_a_gap(tmp_path):
     with pytest.warns(UserWarning, match="outside the recording"):
         statistics = scoring.score(recorded(tmp_path / "a.edf"), ToneModel(), lights_off="23:48").statistics
@@ -128,6 +135,11 @@ def test_a_channel_that_bids_marks_as_bad_or_as_no_eeg_is_not_chosen(tmp_path, s
         assert scoring.score(recording, STARTER).channels == ("C3-M2",)
     with pytest.warns(UserWarning, match="marked as bad, but is used as asked"):
         assert scoring.score(path, STARTER, channels=["C4-M1"]).labels == LABELS
+    write(path.with_suffix(".txt"), "\n".join(LABELS))
+    listed = f"recording,hypnogram,subject\n{path},{path.with_suffix('.txt')},1\n"
+    cohort = data.open_cohort(write(tmp_path / "list.csv", listed))
+    with pytest.raises(InputError, match="'C4-M1' is marked as bad"):
+        cohort.load(cohort.entries[0], ["C4-M1"], 100)
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,8 @@ from jsleep.errors import InputError
 
 _NAME = re.compile(r"(sub-[^_]+(?:_[a-z]+-[^_]+){0,7})_(?:eeg|ieeg|meg)\.", re.IGNORECASE)
 # `EEG` and `MISC` are what a converter writes when nobody has said, so they tell nothing.
-_KINDS: dict[str, Kind] = {"eog": "EOG", "heog": "EOG", "veog": "EOG", "emg": "EMG"} | dict.fromkeys(
-    ("ecg", "resp", "trig", "audio", "gsr", "ppg", "temp"), "other"
-)
+_KINDS: dict[str, Kind] = {"eog": "EOG", "heog": "EOG", "veog": "EOG", "emg": "EMG"}
+_KINDS |= dict.fromkeys(("ecg", "resp", "trig", "audio", "gsr", "ppg", "temp"), "other")
 
 
 def _sidecar(recording: Path) -> Path | None:

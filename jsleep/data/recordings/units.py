@@ -83,7 +83,7 @@ def with_unit(recording: Recording, unit: str) -> Recording:
         factor = np.float32(scale / (stated or 1))
         if stated and factor != 1:
             deviation = _typical_deviation(recording, channel, stored)
-            if amplitude_doubt(kind, factor * deviation) and not amplitude_doubt(kind, deviation):
+            if amplitude_doubt(kind, float(factor) * deviation) and not amplitude_doubt(kind, deviation):
                 return stored
         return Trace(lambda first, last: stored.read(first, last) * factor, stored.step * float(factor))
 
