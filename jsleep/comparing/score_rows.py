@@ -123,7 +123,7 @@ def _spread(group: Sequence[Scored]) -> Row:
         f"f1_{stage}": [own["per_class"][stage]["f1"] for own in repeats] for stage in repeats[0]["per_class"]
     }
     name = group[0].facts.get("name") or group[0].facts["run"]
-    others = f" and {wording.counted(len(group) - 1, 'other seed')}" * (len(group) > 1)
+    others = f" and {wording.counted(len(group) - 1, 'other seed')}" if len(group) > 1 else ""
     row: Row = {"repeats_of": name + others, "n_repeats": len(repeats)}
     for key, every in values.items():
         known = [value for value in every if value is not None]

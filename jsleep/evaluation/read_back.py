@@ -75,7 +75,8 @@ def _gives(confusion: np.ndarray, recorded: Results) -> bool:
     pairs = np.array(
         [(found[key], recorded[key]) for key in (*HEADLINE, "n_epochs") if key in recorded], float
     )
-    return np.allclose(*pairs.reshape(-1, 2).T, rtol=0, atol=1e-9, equal_nan=True)
+    now, then = pairs.reshape(-1, 2).T
+    return np.allclose(now, then, rtol=0, atol=1e-9, equal_nan=True)
 
 
 def _misplaced(predictions: Predictions, results: Results) -> Iterator[str]:

@@ -34,7 +34,7 @@ class Report:
         predictions: Mapping[str, Predictions] | None = None,
     ) -> None:
         self.title, self.about = title, _about(rows, found)
-        self.caution = _SIMULATED * any(row["simulated"] for row in rows)
+        self.caution = _SIMULATED if any(row["simulated"] for row in rows) else ""
         self.notes = _notes(rows, found)
         own = [
             _scores(rows),
@@ -64,7 +64,7 @@ class Report:
 
 
 def _name(row: Row) -> str:
-    return str(row.get("name", row["run"])) + " *" * row["subjects_on_both_sides"]
+    return str(row.get("name", row["run"])) + (" *" if row["subjects_on_both_sides"] else "")
 
 
 def _interval(row: Row, key: str) -> list[float] | None:
@@ -79,7 +79,7 @@ def _about(rows: Sequence[Row], found: Mapping[str, Any] | None) -> str:
     """What the scores were measured on. Of plain hypnograms it is not known whether they are real."""
     kind = {True: "simulated data", False: "real data", None: "the hypnograms given"}
     data = " and ".join(
-        sorted({kind[row["simulated"]] + f" ({row['data']})" * bool(row["data"]) for row in rows})
+        sorted({kind[row["simulated"]] + (f" ({row['data']})" if row["data"] else "") for row in rows})
     )
     if not found:
         return f"Measured on {data}."
@@ -112,7 +112,9 @@ def _scores(rows: Sequence[Row]) -> Section:
             published = [shown(key, row.get(f"published_{key}")) for key in SCORES]
             own.append(None if row.get("published_accuracy") is None else " / ".join(published))
     leak = " * Test subjects also shaped the model, which inflates the score."
-    caption = f"pooled over epochs, {INTERVALS}." + leak * any(row["subjects_on_both_sides"] for row in rows)
+    caption = f"pooled over epochs, {INTERVALS}." + (
+        leak if any(row["subjects_on_both_sides"] for row in rows) else ""
+    )
     values = {name: [row[key] for row in rows] for key, name in SCORES.items()}
     intervals = {name: [_interval(row, key) for row in rows] for key, name in SCORES.items()}
     figure = Figure(

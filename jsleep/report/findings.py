@@ -38,12 +38,12 @@ class Section(NamedTuple):
 
 def estimate(key: str, value: float | None, interval: Sequence[float] | None = None) -> Estimate:
     ends = " to ".join(shown(key, end).removesuffix("%") for end in interval or ())
-    text = shown(key, value) + f" ({ends})" * bool(ends and value is not None)
+    text = shown(key, value) + (f" ({ends})" if ends and value is not None else "")
     return Estimate(text, value, dict(zip(("from", "to"), interval or (), strict=False)))
 
 
 def spread(key: str, mean: float | None, deviation: float | None) -> Estimate:
-    text = shown(key, mean) + f" ± {shown(key, deviation).removesuffix('%')}" * (deviation is not None)
+    text = shown(key, mean) + ("" if deviation is None else f" ± {shown(key, deviation).removesuffix('%')}")
     return Estimate(text, mean, {"SD": deviation})
 
 
@@ -106,12 +106,9 @@ def scorers(found: Found) -> Section:
         for key, name in _AGAINST_CONSENSUS.items()
         for own in [scores[key]]
     ]
-    by_night = {
-        name + " (scorer)" * (place >= len(panel["models"]) and name in panel["models"]): own["weighted_f1"][
-            "by_night"
-        ]
-        for place, (name, own) in enumerate(everyone[1:])
-    }
+    by_night = {name: scores["weighted_f1"]["by_night"] for name, scores in panel["models"].items()}
+    for name, scores in panel["scorers"].items():
+        by_night[f"{name} (scorer)" if name in panel["models"] else name] = scores["weighted_f1"]["by_night"]
     figure = Figure(
         name="scorers",
         caption="F1 against the scorers' consensus: a dot for each night, and a bar at their mean.",
@@ -235,7 +232,7 @@ def _sleep(by_run: Found) -> Section:
         rows=rows,
         formats={"True mean": "{:.1f}".format} | dict.fromkeys(signed, "{:+.1f}".format),
     )
-    others = f" Only the first {_MOST_DRAWN} runs are drawn." * (len(by_run) > _MOST_DRAWN)
+    others = f" Only the first {_MOST_DRAWN} runs are drawn." if len(by_run) > _MOST_DRAWN else ""
     figures = [
         Figure(
             name=f"bland_altman_{run}",

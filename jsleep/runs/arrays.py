@@ -9,7 +9,7 @@ import numpy as np
 
 from jsleep.data.cohorts import copies
 from jsleep.data.cohorts.subjects import unified
-from jsleep.data.night import UNSCORED
+from jsleep.data.night import EPOCH_SECONDS, UNSCORED
 from jsleep.errors import InputError
 from jsleep.inference.dataset import Dataset, aligned_empty
 from jsleep.inference.inputs import finite_rows
@@ -57,7 +57,10 @@ def _column_names(night: Any) -> Columns:
 
 
 def dataset_of(
-    inputs: Sequence[Any], stages: Sequence[Any], subjects: Sequence[Any] | None, epoch_seconds: float
+    inputs: Sequence[Any],
+    stages: Sequence[Any],
+    subjects: Sequence[Any] | None,
+    epoch_seconds: float = EPOCH_SECONDS,
 ) -> tuple[Dataset, str]:
     """The dataset, and a digest of its content."""
     if not len(inputs) or any(np.ndim(own) != 1 for own in stages):
@@ -118,7 +121,7 @@ def dataset_of(
         night=night_of_row,
         subject=np.array([subject_names.index(owner) for owner in owners])[night_of_row],
         epoch=epoch,
-        onset=epoch_seconds * epoch,
+        onset=float(epoch_seconds) * epoch,
         night_names=names,
         subject_names=subject_names,
     )

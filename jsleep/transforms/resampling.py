@@ -29,7 +29,7 @@ def resample(x: Signal, num: int) -> Float[Array, "*batch resampled"]:
     weights = np.full(shorter // 2 + 1, num / n)
     if shorter % 2 == 0 and num != n:
         weights[-1] *= 2 if num < n else 0.5  # The shorter signal's Nyquist bin is two bins of the longer.
-    spectrum = fft.rfft(x)[..., : len(weights)]
+    spectrum = fft.rfft(jnp.asarray(x))[..., : len(weights)]
     return fft.irfft(spectrum * along(weights, spectrum), num)
 
 
