@@ -75,7 +75,7 @@ def test_every_flag_reaches_the_outputs(nights, tmp_path, command, capsys):
     )
     assert status == 0
     written = {path.name.removeprefix(recording.stem) for path in (tmp_path / "out").iterdir()}
-    assert written == {".csv", "-statistics.json", "-stages.edf"}
+    assert written == {".csv", "-statistics.json", "-stages.edf", ".written"}
     record = json.loads((tmp_path / "out" / f"{recording.stem}-statistics.json").read_text())
     assert (record["channels"], record["lights_off"], record["lights_on"]) == (["O2-M1"], 300, 3000)
     assert record["agreement"]["kappa"] > 0.3
