@@ -11,6 +11,7 @@ import optax
 
 from jsleep import systems
 from jsleep.config import override
+from jsleep.data.night import EPOCH_SECONDS
 from jsleep.inference.batches import Plan
 from jsleep.inference.dataset import Dataset
 from jsleep.inference.feed import Feed
@@ -99,7 +100,9 @@ def _dataset(system: System) -> Dataset:
     stages = [np.array(night.stages) for night in nights]
     for own in stages:  # So short a night may lack a stage that a phase needs.
         own[::8] = np.arange(len(own[::8])) % len(system.classes)
-    return arrays.dataset_of([night_inputs(system, night)[0] for night in nights], stages, None)[0]
+    return arrays.dataset_of(
+        [night_inputs(system, night)[0] for night in nights], stages, None, EPOCH_SECONDS
+    )[0]
 
 
 def _cross_validation(system: System, dataset: Dataset, n_folds: int, options: Options) -> CrossValidation:
