@@ -409,6 +409,18 @@ ENDS = "".join(f"{w}\t{a + b}\n" for a, b, w in CHANGES)
             "duration:none",
             [0] * 5 + [2] * 4 + [4],
         ),
+        (
+            "Recording Date:\t11/03/2021\nclock,stage\n" + rows("{t:%T},{w}", first=2),
+            "hypnogram_options",
+            "offset:0",
+            LATE,
+        ),
+        (
+            "date,time,onset,stage\n" + rows("05.03.21,{t:%T},{s},{w}"),
+            "hypnogram_options",
+            "offset:0",
+            STAGES,
+        ),
         (ONE_EPOCH_EACH, "hypnogram_options", "duration:none", STAGES),
         ("*Rater\tA\n" + ENDS, "hypnogram_options", "stop:2", STAGES),
         ("Stage\tTime\n" + ENDS, "hypnogram_options", "stop:2", STAGES),
@@ -429,6 +441,8 @@ def test_what_is_in_doubt_is_refused_with_the_line_that_settles_it(
         ("time,stage\n" + rows("{elapsed},{w}"), STAGES),
         ("onset,stage\n0,W\n60,N2\n", [0, 0] + [2] * 8),
         (rows("{w}", [*STAGES, -1, -1, -1]), STAGES),
+        ("Recording Date:\t01/01/2008\nclock,stage\n" + rows("{t:%T},{w}", first=2), LATE),
+        ("Recording Date:\t03/04/2021\nclock,stage\n" + rows("{t:%T},{w}", first=5), [-1] * 5 + STAGES[5:]),
         ("date,time,stage\n" + rows("01/01/1985,{t:%T},{w}", first=2), LATE),
     ],
 )
@@ -481,6 +495,8 @@ def test_a_name_yields_to_no_legend_but_codes_written_out_do(recording, tmp_path
         stages_of(recording, tmp_path, text, stage_codes="aasm")
     with pytest.warns(UserWarning, match="by its legend [34] is .*which is used"):
         assert stages_of(recording, tmp_path, text, stage_codes="3:N3,4:REM") == STAGES
+    with pytest.raises(InputError, match="4 is S4, and by stage_codes REM"):
+        stages_of(recording, tmp_path, "\n".join("W1122342RR"), stage_codes="aasm")
     assert stages_of(recording, tmp_path, rows("{c}").replace("0", "8"), stage_codes="AASM, 8:W") == STAGES
 
 

@@ -61,7 +61,8 @@ class Clues:
       is_annotations: it comes from MNE's annotations, whose time may pass over a recording's pauses.
       assumes_epoch: it counts epochs, and nothing says that they last 30 s.
       recording_start: when it says that the recording starts, if it also counts onsets or epochs from there.
-      possible_starts: its start in each order of day and month, if its dates leave that open.
+      possible_starts: its start, or `recording_start`, with each date that the file's may stand for.
+      is_dated_above: the date is from a line above the rows, which anonymisers often miss.
       is_utc: its times are marked as UTC, whereas a recording's are local.
       may_be_elapsed: its times start at 00:00:00, and nothing says that they are clock times.
       may_be_ends: the column, from 1, of times that may be the ends of the stages as well as their onsets.
@@ -77,6 +78,7 @@ class Clues:
     assumes_epoch: bool = False
     recording_start: datetime.datetime | datetime.time | None = None
     possible_starts: tuple[datetime.datetime, ...] = ()
+    is_dated_above: bool = False
     is_utc: bool = False
     may_be_elapsed: bool = False
     may_be_ends: int = 0

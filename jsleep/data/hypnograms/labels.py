@@ -3,7 +3,7 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from jsleep.data.night import UNSCORED
@@ -194,9 +194,12 @@ def decode(
     return names, is_rk
 
 
-def overruled(source: str, labels: Iterable[str], legend: Legend, user: Legend) -> str:
+def overruled(source: str, labels: Collection[str], legend: Legend, user: Legend) -> str:
     """A note, if the user gives a label another stage than the file does."""
-    for code in map(key, labels):
+    words = {stage_name(label) or "?" for label in labels} - {"?"}
+    if "REM" in words and _are_stage_numbers({int(key(label)) for label in labels if is_code(label)}, words):
+        legend = {**RK_CODES, **legend}
+    for code in sorted(map(key, labels)):
         if code in legend and code in user and RK_INDEX[legend[code]] != RK_INDEX.get(user[code], UNSCORED):
             clash = f"by its legend {code} is {legend[code]}, and by stage_codes {user[code]}"
             # A name is given for a whole cohort, by someone who may not know that this file differs.

@@ -47,9 +47,11 @@ def place(hypnogram: Hypnogram, recording: Span) -> tuple[float, str]:
     _check_stated_start(hypnogram, recording)
     if ours is None:
         return 0.0, _FROM_THE_START
-    if ours == theirs and not clues.is_utc:
+    is_same_time = clues.is_dated_above and theirs is not None and not clock.apart(ours, theirs)
+    if (ours == theirs or is_same_time) and not clues.is_utc:
         return 0.0, _BY_THE_CLOCK
-    both = f"{hypnogram.source} starts at {ours} and {recording.source} at {theirs or 'an unknown time'}"
+    when = " or ".join(map(str, clues.possible_starts or (ours,)))
+    both = f"{hypnogram.source} starts at {when} and {recording.source} at {theirs or 'an unknown time'}"
 
     def overlap(shift: float) -> float:
         return round(min(shift + end_of(hypnogram), recording.seconds) - max(shift + hypnogram.offset, 0), 3)
@@ -146,7 +148,10 @@ def _check_stated_start(hypnogram: Hypnogram, recording: Span) -> None:
                 f"{differ}: its epoch numbers and its clock differ by an hour. To follow the numbers use "
                 f"{offset_advice(-apart)}, and to follow the clock offset:0."
             )
-    elif abs(apart) > 1 or any(abs(shift) > 1 for shift in _dated_shifts((stated,), actual)):
+    elif (
+        min(map(abs, _dated_shifts(hypnogram.clues.possible_starts or (stated,), actual)), default=abs(apart))
+        > 1
+    ):
         raise InputError(
             f"{differ}. Are they of the same night? If its onsets count from the start of this recording, use "
             f"{offset_advice(0)}" + (f", and if from its own start, offset:{apart:g}." if apart else ".")

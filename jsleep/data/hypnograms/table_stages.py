@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import datetime
 import re
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from jsleep.data.hypnograms.overrides import COLUMNS, Overrides, advice
 from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.hypnograms.table_format import TableFormat, completed
 from jsleep.data.hypnograms.table_times import with_times
-from jsleep.data.recordings import lights
+from jsleep.data.recordings.lights import Lights, from_annotations
 from jsleep.data.tables import QUOTED_BLANK, Row, Table, plain
 from jsleep.errors import InputError
 
@@ -143,23 +144,30 @@ def _with_events(rows: Rows, events: list[str], is_timed: bool) -> Rows:
 
 
 def _with_stated_times(rows: Rows, notes: str, columns: Columns) -> Rows:
-    """From lines such as `Start time: 23:59:00` and `Lights off: 23:10:00`."""
-    lines = re.findall(r"(?m)^\W*([^\W\d][^\d\n:=,;\t]{0,30}?)[ \t:=,;]+(\d.*)$", notes)
-    moments = [(name, moment) for name, text in lines if (moment := times.moment(text.strip(" ,;\t")))]
-    # Each alone, since times of day do not say which came first.
-    said = [lights.from_annotations([(m.seconds + DAY, 0, name)]) for name, m in moments if m.zone != 0]
+    """From lines such as `Start time: 23:59:00`, `Recording date: 04/03/2021` and `Lights off: 23:10:00`."""
+    found = re.findall(r"(?m)^\W*([^\W\d][^\d\n:=,;\t]{0,30}?)[ \t:=,;]+(\d.{0,40}?)[ ,;\t]*$", notes)
+    lines = {plain(name): text for name, text in reversed(found)}
+    moments = {name: moment for name, text in lines.items() if (moment := times.moment(text))}
+    # Each alone and a day in, since times of day say neither which came first nor how soon.
+    said = [from_annotations([(m.seconds + DAY, 0, name)]) for name, m in moments.items() if m.zone != 0]
     rows = rows.with_clues(
-        clock_lights=lights.Lights(*(next(filter(None, each), None) for each in zip(*said, strict=True)))
+        clock_lights=Lights(*(max(filter(None, each), default=None) for each in zip(*said, strict=True)))
     )
-    stated = next((m for name, m in moments if re.fullmatch(r"(scoring)?start(time)?", plain(name))), None)
-    if stated is None or columns.clock is not None:
+    stated = next((m for name, m in moments.items() if re.fullmatch(r"(scoring)?start(time)?", name)), None)
+    if columns.clock is not None:
+        date = lines.get("recordingdate") or (stated.date if stated else "")
+        if not (times.is_date(date) and isinstance(rows.start, datetime.time)) or rows.clues.possible_starts:
+            return rows
+        starts = times.night_starts(date, rows.start)
+        return rows.with_clues(possible_starts=starts, is_dated_above=bool(starts))
+    if stated is None:
         return rows
-    start, _, possible_starts = times.timeline(rows.source, [stated])
+    start, _, starts = times.timeline(rows.source, [stated])
     if columns.onset is None:
         return rows.replace(start=start).with_clues(
-            timed=True, is_utc=stated.zone == 0, possible_starts=possible_starts
+            timed=True, is_utc=stated.zone == 0, possible_starts=starts
         )
-    return rows if stated.zone == 0 else rows.with_clues(recording_start=start)
+    return rows if stated.zone == 0 else rows.with_clues(recording_start=start, possible_starts=starts)
 
 
 def _checked_for_ends(rows: Rows, layout: Layout, columns: Columns, stage: int) -> Rows:

@@ -113,16 +113,25 @@ def _by_onset(rows: Rows, layout: Layout, columns: Columns, scale: float) -> Row
             _refuse(rows.source, row, columns.onset, "an onset like those of the other rows")
         onsets.append(value)
     rows = rows.replace(onsets=np.array(onsets), durations=durations)
-    first = None if columns.clock is None else times.moment(layout.body[0].cell(columns.clock))
+    first = _moment(layout.body[0], columns)
     if min(onsets) > 1e8:
         if not first:
             raise InputError(
                 f"{rows.source}: its onsets count from 1970, in an unknown time zone. Give local clock times."
             )
         return _by_clock(rows, layout, columns, True)
-    if first and first.zone != 0 and (began := (first.seconds - onsets[0]) % clock.DAY):
-        return rows.with_clues(recording_start=clock.time_of_day(began))
-    return rows
+    if not first or first.zone == 0 or not (first.seconds - onsets[0]) % clock.DAY:
+        return rows
+    start, _, possible = times.timeline(rows.source, [first])
+    began, *possible_starts = (clock.later(moment, -onsets[0]) for moment in (start, *possible))
+    return rows.with_clues(recording_start=began, possible_starts=tuple(possible_starts))
+
+
+def _moment(row: Row, columns: Columns) -> times.Moment | None:
+    moment = None if columns.clock is None else times.moment(row.cell(columns.clock))
+    if moment and not moment.date and columns.date is not None and times.is_date(row.cell(columns.date)):
+        return moment._replace(date=row.cell(columns.date).removesuffix(" 00:00:00"), is_marked=True)
+    return moment
 
 
 def _luna_epoch(rows: Rows, cell: str) -> tuple[float, float] | None:
@@ -137,11 +146,8 @@ def _by_clock(rows: Rows, layout: Layout, columns: Columns, has_clock: bool) -> 
     assert columns.clock is not None
     moments = []
     for row in layout.body:
-        moment = times.moment(row.cell(columns.clock))
-        if moment is None:
+        if (moment := _moment(row, columns)) is None:
             _refuse(rows.source, row, columns.clock, "a time of day")
-        if columns.date is not None and not moment.date and times.is_date(row.cell(columns.date)):
-            moment = moment._replace(date=row.cell(columns.date).removesuffix(" 00:00:00"), is_marked=True)
         moments.append(moment)
     heading, first = plain(layout.heading(columns.clock)), moments[0]
     start, onsets, possible_starts = times.timeline(rows.source, moments)

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -99,6 +100,17 @@ def timeline(source: str, moments: Sequence[Moment]) -> Timeline:
     time, days = clock.time_of_day(seconds[0]), sorted({reading[0] for reading in readings})
     starts = tuple(datetime.datetime.combine(datetime.date.fromordinal(day), time) for day in days)
     return Timeline(starts[0], elapsed, ()) if len(starts) == 1 else Timeline(time, elapsed, starts)
+
+
+def night_starts(date: str, time: datetime.time) -> tuple[datetime.datetime, ...]:
+    """What a time may be in a recording of that date. A 1 January is an anonymiser's, and says nothing."""
+    starts = []
+    for order, later in itertools.product(("dmy", "mdy", "ymd"), range(1 + (time.hour < 12))):
+        with contextlib.suppress(ValueError, OverflowError):
+            if ((day := _date(date, order)).month, day.day) == (1, 1):
+                return ()
+            starts.append(datetime.datetime.combine(day, time) + datetime.timedelta(later))
+    return tuple(starts)
 
 
 def _date_readings(source: str, dates: Sequence[str]) -> list[list[int]]:
