@@ -1,5 +1,6 @@
 """Text files as rows of cells, however they were saved."""
 
+import codecs
 import csv
 import dataclasses
 import datetime
@@ -87,9 +88,14 @@ def read_text(path: Path) -> str:
         elif not is_xml(opening):
             _check_lines(path, file)
     # No threshold, since a table of codes is a mess by the standards of prose.
-    match = charset_normalizer.from_bytes(
-        path.read_bytes(), threshold=math.inf, cp_isolation=_ENCODINGS
-    ).best()
+    matches = charset_normalizer.from_bytes(path.read_bytes(), threshold=math.inf, cp_isolation=_ENCODINGS)
+    match = min(
+        matches, key=lambda m: ("utf_8" not in m.could_be_from_charset, m.chaos, m.encoding != "cp1252")
+    )
+    if head.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and not match.bom:
+        raise InputError(
+            f"{path}: it is marked as Unicode, but is damaged or cut short. Save it again as UTF-8."
+        )
     return _INVISIBLE.sub("", str(match)).replace("\r\n", "\n").replace("\r", "\n")
 
 

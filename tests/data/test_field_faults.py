@@ -78,3 +78,22 @@ def test_each_case_has_its_right_result(real_data, tmp_path, monkeypatch, capsys
         )
         if name != "joined Raws":
             assert letters(result.stages) == case.get("stages", "W" * 48)
+
+
+HYPNOGRAM_CASES = (
+    "dreams-excerpt stanford-sta visbrain-ends elan-time-base visbrain-description columns-of-words "
+    "bids-sidecar-case luna-xml vis-summary hypnodensity"
+)
+
+
+@pytest.mark.parametrize("name", HYPNOGRAM_CASES.split())
+def test_other_programs_hypnograms(real_data, monkeypatch, name):
+    monkeypatch.chdir(real_data / "field-faults-2")
+    cases = json.loads((real_data / "field-faults-2/expected.json").read_text())
+    case = next(case for case in cases if case["name"] == name)
+    scope = {"data": data, "stages": lambda night: letters(night.stages)}
+    if name in ("visbrain-ends", "hypnodensity"):
+        with pytest.raises(InputError, match=case["or_refusal"]):
+            eval(case["call"], scope)
+    else:
+        assert eval(case["call"], scope) == case["value"]

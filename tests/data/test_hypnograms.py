@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jsleep import data
+from jsleep.data import tables
 from jsleep.errors import InputError
 from tests.data.writers import (
     FIXED_FORMATS,
@@ -442,7 +443,7 @@ def test_what_is_in_doubt_is_refused_with_the_line_that_settles_it(
         ("onset,stage\n0,W\n60,N2\n", [0, 0] + [2] * 8),
         (rows("{w}", [*STAGES, -1, -1, -1]), STAGES),
         ("Recording Date:\t01/01/2008\nclock,stage\n" + rows("{t:%T},{w}", first=2), LATE),
-        ("Recording Date:\t03/04/2021\nclock,stage\n" + rows("{t:%T},{w}", first=5), [-1] * 5 + STAGES[5:]),
+        ("Recording Date:\t03/04/2021\nclock,stage\n" + rows("{t:%T},{w}", first=2), LATE),
         ("date,time,stage\n" + rows("01/01/1985,{t:%T},{w}", first=2), LATE),
     ],
 )
@@ -584,3 +585,18 @@ def test_a_damaged_hypnogram_never_crashes(recording, tmp_path_factory, name, ed
         assert len(data.load_night(recording, path).stages) in (9, 10)
     except InputError as error:
         assert "night.scoring" in str(error)
+
+
+@given(text=st.text(st.characters(min_codepoint=0x21, exclude_categories=["C"]), max_size=30))
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_unicode_is_never_taken_for_a_code_page(tmp_path_factory, encoding, text):
+    content = f"subject,stage\n{text},W\n"
+    assert tables.read_text(write(tmp_path_factory.getbasetemp() / "names.csv", content, encoding)) == content
+
+
+def test_western_text_is_read_and_damaged_unicode_refused(tmp_path):
+    path = write(tmp_path / "h.txt", "Éveil\nN1\nÉveil\n", "cp1252")
+    assert data.read_hypnogram(path).stages.tolist() == [0, 1, 0]
+    path.write_bytes("W\nN1\n".encode("utf-16")[:-1])
+    with pytest.raises(InputError, match=r"h\.txt.*damaged or cut short"):
+        data.read_hypnogram(path)

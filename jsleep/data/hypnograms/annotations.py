@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import re
 from pathlib import Path
 from typing import Any
 
@@ -89,7 +90,8 @@ def from_mne(source: str, annotations: Any) -> Rows:
     return Rows(
         source=source,
         format="MNE annotations",
-        labels=[str(text) for text in annotations.description],
+        # BrainVision puts a marker's type before its text.
+        labels=[re.sub(r"^(Comment|Stimulus|SleepStage)/", "", text) for text in annotations.description],
         onsets=np.array(annotations.onset, float),
         durations=np.nan_to_num(np.array(annotations.duration, float)),
         has_events=True,

@@ -150,7 +150,7 @@ def _measure(
     words = sum(
         labels.is_scored_word(c) or (labels.key(c) in legend and not labels.is_code(c)) for c in values
     )
-    is_index = len(filled) > 1 and _is_counter(values) and (position == filled[0] or len(values) > 6)
+    is_index = _is_counter(values) and (len(values) > 6 or (len(filled) > 1 and position == filled[0]))
     small = 0 if is_index else sum(abs(int(code)) < 10 or code in legend for code in codes)
     heading = layout.heading(position)
     shares = words / (len(rest) or 1), small / (len(values) or 1)

@@ -110,7 +110,4 @@ def annotations_of(path: Path) -> Any:
     path = recording_files.main_file(path)
     if not recording_files.needs_mne(path):
         return None
-    notes = open_raw(path).annotations
-    # BrainVision puts a marker's type before its text.
-    texts = [re.sub(r"^(Comment|Stimulus|SleepStage)/", "", text) for text in notes.description]
-    return type(notes)(notes.onset, notes.duration, texts)
+    return open_raw(path).annotations
