@@ -80,7 +80,8 @@ class Config:
       test_data: a cohort to test on, in any form that data takes. One model is then trained on all of data.
       split: your own folds: a table of subject and fold; cohort, to leave each cohort out in turn; or random, to
         ignore a manifest's fold column.
-      cohort_settings: one cohort's own channels, nights, stage_codes, hypnogram_options, scorer, trim_wake or unit.
+      cohort_settings: one cohort's own channels, nights, stage_codes, hypnogram_options, scorer, trim_wake or unit;
+        or other_people=true, if its subjects are in no other cohort or model, whatever their names.
         Write --set=COHORT.channels=C4-M1, or in Python {"COHORT": {"channels": ["C4-M1"]}}.
       validation: the share of the subjects that each fold holds out, to choose the best pass.
       patience: stop a fold after this many passes without a better validation accuracy; 0 never stops.

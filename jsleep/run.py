@@ -80,6 +80,8 @@ def run_in(
     claimed = claim(job, folder, overwrite)
     if claimed.is_finished:
         say(f"This run has already finished in {folder}.")
+        if job.facts["subjects_on_both_sides"]:
+            say("Today's jsleep finds one person or night on two sides of it, so its scores are inflated.")
         reopen(job, claimed)
         asked, done = shared_settings(config)["explained_epochs"], read_results(folder)["config"]
         if job.system.phases and asked not in (0, Config.explained_epochs, done.get("explained_epochs")):

@@ -29,7 +29,7 @@ from jsleep.runs.job import Job
 from jsleep.runs.lending import Lender
 from jsleep.runs.monitor import quietly, say
 from jsleep.runs.preparation import open_system, prepare
-from jsleep.workdir import WORKDIR_FORMAT, as_path, earlier_run, lists_its_files, read_record, read_results
+from jsleep.workdir import WORKDIR_FORMAT, as_path, earlier_run, is_current, read_record, read_results
 from jsleep.written import Written
 
 _VALIDATION = 0.2
@@ -73,7 +73,7 @@ def run_sweep(
     records = [
         read_record(path, WORKDIR_FORMAT) for f in folders.values() if (path := f / "run.json").exists()
     ]
-    is_listed = all(map(lists_its_files, records))
+    is_listed = all(map(is_current, records))
     unfinished = [label for label in runs if not is_finished_on(runs[label], folders[label], earlier[label])]
     if unfinished:
         if is_listed:

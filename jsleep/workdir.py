@@ -37,6 +37,8 @@ _STATE = (
     "code.json",
 )
 _FOLDERS = (manuscript.FOLDER, "model", "checkpoints", "tensorboard/fold-[0-9]*", "tensorboard")
+# Up to format 2, a release guessed what these now have to say. Its runs may be given them, and go on.
+READING_FIELDS = ("stage_codes", "hypnogram_options", "unit", "trim_wake", "cohort_settings")
 START_AGAIN = "Nothing was changed. Choose another --workdir, or start this one again with --overwrite."
 
 
@@ -119,6 +121,7 @@ def earlier_run(
     # Files are compared by content.
     then = config_record(type(config)()) | stored_settings(config, record["config"])
     by_content = {"data", "test_data", "split"} if record["format_version"] > 1 else {"data"}
+    by_content |= set() if is_current(record) else set(READING_FIELDS)
     now = config_record(config)
     now = config_record(as_begun(config, record)) | {key: now[key] for key in asked_for if key in now}
     differences = [
@@ -155,21 +158,21 @@ def as_begun(config: Any, record: Mapping[str, Any] | None) -> Any:
     return following(config, record["config"]) if record else config
 
 
-def lists_its_files(record: Mapping[str, Any]) -> bool:
-    """Whether the release that wrote this run.json kept a list of its outputs."""
+def is_current(record: Mapping[str, Any]) -> bool:
+    """Whether this run.json is of a release that lists its outputs, guesses nothing, and refuses every leak."""
     return record["format_version"] > 2
 
 
 def check_outputs(workdir: epath.Path, record: Mapping[str, Any]) -> None:
     """Refuses a workdir in which a run would replace a file that is not its own, or has been edited."""
-    if lists_its_files(record):
+    if is_current(record):
         Written(workdir).check(OUTPUTS)
 
 
 def make_room(workdir: epath.Path) -> None:
     """Moves an earlier release's outputs out of the way."""
     path = workdir / "run.json"
-    if jax.process_index() == 0 and path.exists() and not lists_its_files(read_record(path, WORKDIR_FORMAT)):
+    if jax.process_index() == 0 and path.exists() and not is_current(read_record(path, WORKDIR_FORMAT)):
         Written(workdir).set_aside(reversed(OUTPUTS))
 
 

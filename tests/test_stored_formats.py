@@ -9,14 +9,16 @@ import pytest
 
 from jsleep import systems
 from jsleep.config import override, parse_assignments
+from jsleep.data import load_night, open_cohort
 from jsleep.errors import InputError
+from jsleep.files import digest
 from jsleep.model import MODEL_FORMAT, load_model
 from jsleep.run import run
 from jsleep.runs.preparation import prepare
 from jsleep.simulator import SimulatedCohort, write_cohort
-from jsleep.workdir import RESULTS_FORMAT, WORKDIR_FORMAT, as_path, earlier_run
+from jsleep.workdir import RESULTS_FORMAT, WORKDIR_FORMAT, as_path, config_record, earlier_run
 from tests.fixtures.make import chirps
-from tests.tiny import ROOT, read_predictions, tiny
+from tests.tiny import ROOT, read_predictions, tiny, write_tables
 
 FORMATS = sorted((ROOT / "tests" / "fixtures").glob("format-*"))
 
@@ -86,3 +88,41 @@ def test_a_workdir_of_format_1_goes_on_without_the_manifests_folds_that_it_never
     assert len(prepare(config, record | {"format_version": 1}).folds) == 3
     assert run(config, tmp_path / "run") == expected
     assert len(run(config, tmp_path / "new")["folds"]) == 2
+
+
+def as_format_2(workdir, **changes):
+    """Rewrites a run as the release that guessed would have left it, stopped before its results."""
+    record = json.loads((workdir / "run.json").read_text())
+    marks = json.loads((workdir / "code.json").read_text())["records"][0]["anywhere"]
+    (workdir / "run.json").write_text(
+        json.dumps(record | {"format_version": 2, "behaviour": marks} | changes)
+    )
+    for name in ("code.json", ".written.json", "results.json", "predictions.csv", "report.html"):
+        (workdir / name).unlink()
+    (workdir / "model").mkdir()
+    (workdir / "model/model.json").write_text("{}")  # An estimator has no checkpoint to show that it began.
+
+
+def test_a_stopped_run_that_guessed_its_codes_goes_on_once_it_is_given_the_same(tmp_path):
+    for recording, hypnogram in write_cohort(SimulatedCohort(3, 40), tmp_path / "lab", ["Fpz-Cz"]):
+        np.savetxt(hypnogram.with_suffix(".txt"), load_night(recording, hypnogram).stages, "%d")
+        hypnogram.unlink()
+    config = tiny(systems.default_config("frft_bilstm"), data=str(tmp_path / "lab"), classifier="knn")
+    expected = run(override(config, {"stage_codes": "aasm"}), work := tmp_path / "run")["confusion"]
+    cohort = open_cohort(config.data)
+    files = [[entry.name, entry.subject, cohort.fingerprint(entry)] for entry in cohort.entries]
+    as_format_2(work, config=config_record(config), data_fingerprint=digest(files))
+    with pytest.raises(InputError, match="stage_codes"):
+        run(config, work)
+    with pytest.raises(InputError, match="a change in the stages"):
+        run(override(config, {"stage_codes": "0:N1,1:W,2:N2,3:N3,4:REM"}), work)
+    assert run(override(config, {"stage_codes": "aasm"}), work)["confusion"] == expected
+
+
+def test_an_earlier_run_with_one_person_on_both_sides_finishes_and_says_so(tmp_path):
+    data, test_data = (str(write_tables(tmp_path / name, seed=seed)) for seed, name in enumerate("ab"))
+    config = tiny(systems.default_config("frft_bilstm"), data=data, test_data=test_data, classifier="knn")
+    apart = override(config, {"cohort_settings": ("b.other_people=true",)})
+    assert not run(apart, work := tmp_path / "run")["subjects_on_both_sides"]
+    as_format_2(work, config=config_record(config))
+    assert run(config, work)["subjects_on_both_sides"]

@@ -35,7 +35,7 @@ from jsleep.workdir import (
     clear,
     config_record,
     earlier_run,
-    lists_its_files,
+    is_current,
     locked,
     make_room,
     read_record,
@@ -215,6 +215,7 @@ def _done(job: Job, outcomes: list[Outcome]) -> Done:
     tested = [outcome for outcome in outcomes if len(outcome.fold.test)]
     predictions = results.predictions(job.system, job.dataset, tested)
     summary = {**job.facts, **results.summary(job.system, job.dataset, tested, predictions)}
+    summary["subjects_on_both_sides"] |= job.facts.get("subjects_on_both_sides", False)
     summary["method"] = provenance.of_config(job.config) | {
         "keeps_best": all(phase.keep_best for phase in job.system.phases if phase.in_model),
         "versions": provenance.versions(),
@@ -247,7 +248,7 @@ def _lost(job: Job, folder: epath.Path) -> list[str]:
     names = ["predictions.csv", *(name for name in Written(folder).missing() if name == "panels.json")]
     if job.save_model:
         names += ["model/model.json", "model/weights"]
-    if job.system.phases and lists_its_files(read_record(folder / "run.json", WORKDIR_FORMAT)):
+    if job.system.phases and is_current(read_record(folder / "run.json", WORKDIR_FORMAT)):
         names.append("metrics.jsonl")
     return [name for name in names if not (folder / name).exists()]
 

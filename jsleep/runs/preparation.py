@@ -8,7 +8,7 @@ import numpy as np
 from etils import epath
 
 from jsleep import __version__, model
-from jsleep.config import Config, as_text, built, following
+from jsleep.config import Config, as_text, built, following, override
 from jsleep.data.cohorts.cohort import Entry, clues_of, unidentified
 from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.cohorts.subjects import assumption
@@ -20,13 +20,13 @@ from jsleep.runs import design, identity, people, published
 from jsleep.runs.explaining import explanations
 from jsleep.runs.extraction import Extracted, extract
 from jsleep.runs.job import Job
-from jsleep.runs.monitor import say
-from jsleep.runs.study import Part, Study, StudyNight, copy_among, open_study
+from jsleep.runs.monitor import quietly, say
+from jsleep.runs.study import Part, Study, StudyNight, copy_among, open_study, person_apart
 from jsleep.runs.user_code import shared_settings
 from jsleep.training import capacity
 from jsleep.training.cross_validation import Outcome, training_examples
 from jsleep.training.splits import Design, Fold, make_folds
-from jsleep.workdir import as_begun, config_record
+from jsleep.workdir import READING_FIELDS, as_begun, config_record, is_current
 
 # What may name a person, a night or a path.
 _PRIVATE = ("test_data", "split", "init_from", "nights", "cohort_settings", "hypnogram_options")
@@ -65,14 +65,16 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
     if taken := _changed(given, config, config.inherited_fields):
         say(f"The network follows the starting model's: {taken}.")
     # What a run of format 1 or 2 was allowed to begin, it may finish.
-    is_older = bool(earlier and earlier["format_version"] < 3)
+    is_older = bool(earlier and not is_current(earlier))
     study, system = open_system(config, is_new=not earlier, apart=is_older)
     # Runs of format 1 neither went on without a dead channel nor read a manifest's folds.
-    is_current = not earlier or earlier["format_version"] > 1
-    extracted = extract(config, system, study, spare_channels=is_current)
+    is_after_1 = not earlier or earlier["format_version"] > 1
+    extracted = extract(config, system, study, spare_channels=is_after_1)
+    if earlier and is_older:
+        extracted = extracted._replace(contents=_as_first_read(config, earlier, extracted.contents))
     dataset = extracted.dataset
     system, split, plan, notes = design.planned(
-        config, system, study, list(dataset.subject_names), is_current
+        config, system, study, list(dataset.subject_names), is_after_1
     )
     folds = make_folds(dataset, split, plan)
     examples = training_examples(dataset, folds[0])
@@ -82,7 +84,7 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
     notes += published.additions_note(config)
     pretrained, inherited, observed = None, list[dict[str, list[str]]](), {identity.INPUTS: extracted.sketch}
     tested = [night for night in extracted.nights if night.part.is_test] or extracted.nights
-    leaks = [copy_among(extracted.nights, extracted.traces)]
+    leaks = [copy_among(extracted.nights, extracted.traces), person_apart(study.nights) if is_older else ""]
     if start:
         pretrained = _starting_point(config, start, system, study.source, examples)
         known = people.People(start.card)
@@ -106,6 +108,7 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
         "channels": list(tested[0].part.channels),
         "night_lengths": dict(zip(dataset.night_names, np.bincount(dataset.night).tolist(), strict=True)),
         "protocol": config.protocol,
+        "subjects_on_both_sides": any(leaks),
         **about_nights(extracted.nights, notes),
         "additions": published.additions(config),
         "published": published.figures(config, system, cohort.name, len(extracted.skipped))
@@ -136,6 +139,21 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
         if system.phases
         else None,
     )
+
+
+def _as_first_read(
+    config: Config, earlier: Mapping[str, Any], contents: dict[str, list[str]]
+) -> dict[str, list[str]]:
+    """`contents`, with the files' digests under the reading settings with which the run began."""
+    then = override(config, {key: earlier["config"].get(key, getattr(Config, key)) for key in READING_FIELDS})
+    if then == config:
+        return contents
+    with quietly():
+        nights = open_system(then, is_new=False, apart=True)[0].nights
+    files = {
+        night.name: night.part.cohort.fingerprint(night.entry) for night in nights if night.name in contents
+    }
+    return {night: [name, subject, files.get(night, "")] for night, (name, subject, _) in contents.items()}
 
 
 def _changed(given: Config, config: Config, keys: Sequence[str]) -> str:

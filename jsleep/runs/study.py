@@ -180,6 +180,18 @@ def copy_among(nights: Sequence[StudyNight], traces: Sequence[Trace]) -> str:
     return ""
 
 
+def person_apart(nights: Sequence[StudyNight]) -> str:
+    """What is wrong if cohorts that were opened `apart` share a person."""
+    firsts = groups([clues_of(night.entry) for night in nights], [(n.part, n.subject) for n in nights])
+    for night, first in zip(nights, firsts, strict=True):
+        if night.part is not (other := nights[first]).part:
+            return (
+                f"{night.entry.name} of {night.part.name} and {other.entry.name} of {other.part.name} seem to be "
+                "of one person."
+            )
+    return ""
+
+
 def _people(parts: Sequence[Part]) -> tuple[list[StudyNight], list[str]]:
     """The nights under names that are distinct in the run, and what the results must say of those."""
     nights = [
