@@ -123,6 +123,7 @@ def test_an_earlier_run_with_one_person_on_both_sides_finishes_and_says_so(tmp_p
     data, test_data = (str(write_tables(tmp_path / name, seed=seed)) for seed, name in enumerate("ab"))
     config = tiny(systems.default_config("frft_bilstm"), data=data, test_data=test_data, classifier="knn")
     apart = override(config, {"cohort_settings": ("b.other_people=true",)})
-    assert not run(apart, work := tmp_path / "run")["subjects_on_both_sides"]
+    work = tmp_path / "run"
+    assert not run(apart, work)["subjects_on_both_sides"]
     as_format_2(work, config=config_record(config))
     assert run(config, work)["subjects_on_both_sides"]
