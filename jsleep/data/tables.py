@@ -76,9 +76,9 @@ def read_text(path: Path) -> str:
     limits.check_size(path, path.stat().st_size)
     with open(path, "rb") as file:
         head = file.read(4096)
-        if len(re.findall(rb"[\x01-\x03\x06-\x08\x0e-\x19]", head)) > 2 + len(head) / 100 or bytes(
-            16
-        ) in head.rstrip(b"\0"):
+        has_mark = head.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", head))
+        if not has_mark and (controls > 2 + len(head) / 100 or bytes(16) in head.rstrip(b"\0")):
             raise NotATableError(
                 f"{path}: it is a binary file of an unknown format. Export it as text or EDF+."
             )
@@ -92,7 +92,7 @@ def read_text(path: Path) -> str:
     match = min(
         matches, key=lambda m: ("utf_8" not in m.could_be_from_charset, m.chaos, m.encoding != "cp1252")
     )
-    if head.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and not match.bom:
+    if has_mark and not match.bom:
         raise InputError(
             f"{path}: it is marked as Unicode, but is damaged or cut short. Save it again as UTF-8."
         )
