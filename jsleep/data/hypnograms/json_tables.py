@@ -85,32 +85,38 @@ def _columns(source: str, value: Mapping[str, Any]) -> dict[str, list[Any]]:
         value = {str(name): [row[i] for row in body] for i, name in enumerate(names[:_MAX_COLUMNS])}
     elif all(map(str.isdecimal, value)) and all(map(_is_plain, value.values())):
         return _columns(source, {"stage": value}) if _holds_stages("", list(value.values())) else {}
-    elif all(isinstance(own, dict) and all(map(str.isdecimal, own)) for own in value.values()):
+    elif all(isinstance(column, dict) and all(map(str.isdecimal, column)) for column in value.values()):
         # A legend looks the same, but names each stage once.
-        if all(len(set(map(str, own.values()))) == len(own) for own in value.values()):
+        if all(len(set(map(str, column.values()))) == len(column) for column in value.values()):
             return {}
         index = list(next(iter(value.values())))
         limits.check_count(source, len(index) * len(value), limits.MAX_CELLS, "cells")
-        value = {"index": index} | {key: [own.get(i) for i in index] for key, own in value.items()}
-    longest = max((len(own) for own in value.values() if isinstance(own, list)), default=0)
+        value = {"index": index} | {key: [column.get(i) for i in index] for key, column in value.items()}
+    longest = max((len(column) for column in value.values() if isinstance(column, list)), default=0)
     limits.check_count(source, longest, limits.MAX_ROWS, "values in one list")
-    lists = {key: own for key, own in value.items() if isinstance(own, list) and all(map(_is_plain, own))}
-    lengths = [len(own) for key, own in lists.items() if _holds_stages(key, own)]
+    lists = {
+        key: column
+        for key, column in value.items()
+        if isinstance(column, list) and all(map(_is_plain, column))
+    }
+    lengths = [len(column) for key, column in lists.items() if _holds_stages(key, column)]
     if not lengths:
         return {}
     # Times of another length would leave the stages without any, so they are not passed over.
-    columns = {key: own for key, own in lists.items() if len(own) == max(lengths) or role(key) == "onset"}
+    columns = {
+        key: column for key, column in lists.items() if len(column) == max(lengths) or role(key) == "onset"
+    }
     limits.check_count(source, max(lengths) * len(columns), limits.MAX_CELLS, "cells")
-    return {key: (own + [None] * max(lengths))[: max(lengths)] for key, own in columns.items()}
+    return {key: (column + [None] * max(lengths))[: max(lengths)] for key, column in columns.items()}
 
 
 def _comments(value: Mapping[str, Any]) -> list[Row]:
     notes = []
-    for key, own in list(value.items())[:_MAX_COLUMNS]:
-        if isinstance(own, dict) and len(own) < 20 and labels.legend_in(legend := json.dumps(own)):
+    for key, entry in list(value.items())[:_MAX_COLUMNS]:
+        if isinstance(entry, dict) and len(entry) < 20 and labels.legend_in(legend := json.dumps(entry)):
             notes.append(legend)
-        elif _is_plain(own) and own is not None:
-            notes.append(f"{key}: {own}")
+        elif _is_plain(entry) and entry is not None:
+            notes.append(f"{key}: {entry}")
     return [Row(0, (f"# {note}",)) for note in notes]
 
 
@@ -121,4 +127,4 @@ def _rows(header: Sequence[str], records: Sequence[Sequence[Any]]) -> list[Row]:
         for line, record in enumerate(records, 1)
         if record
     ]
-    return [Row(0, tuple(heading or "n" for heading in header))] * bool(header) + rows
+    return [Row(0, tuple(heading or "n" for heading in header)), *rows] if header else rows
