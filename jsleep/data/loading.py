@@ -76,13 +76,23 @@ def load_night(
     """
     if reader not in ("auto", "edfio", "pyedflib"):
         raise InputError(f"reader must be 'auto' or 'pyedflib', not {reader!r}.")
-    reading = {"stage_codes": stage_codes, "scorer": scorer, "hypnogram_options": hypnogram_options}
     opened = open_recording(recording, reader=reader)
-    if hypnogram is None and prepared.is_prepared(path := Path(opened.source)):
+    if not (isinstance(fs, int | float | np.number) and 1 <= fs <= limits.MAX_RATE and fs == int(fs)):
+        raise InputError(
+            f"{opened.source}: fs must be a whole number of Hz from 1 to {limits.MAX_RATE:,}, not {fs!r}."
+        )
+    if hypnogram is not None and not isinstance(hypnogram, Hypnogram):
+        hypnogram = read_hypnogram(
+            hypnogram, stage_codes=stage_codes, scorer=scorer, hypnogram_options=hypnogram_options
+        )
+    elif hypnogram_options:
+        raise InputError(f"{opened.source}: hypnogram_options needs a hypnogram that is still to be read.")
+    elif hypnogram is None and prepared.is_prepared(path := Path(opened.source)):
         stages = prepared.stages(path)
         hypnogram = None if stages is None else Hypnogram(stages=stages, source=opened.source)
+    wanted = (channels,) if isinstance(channels, str) else tuple(() if channels is None else channels)
     return _night(
-        units.with_unit(opened, unit) if unit else opened, hypnogram, channels, fs, reading, bool(unit)
+        units.with_unit(opened, unit) if unit else opened, hypnogram, wanted or opened.choose(()), int(fs)
     )
 
 
@@ -121,34 +131,17 @@ def night_from_array(
     if channels is None and epochs > 1 and getattr(signals, "shape", ()) == (epochs, EPOCH_SECONDS * rate):
         channels = ["EEG"]
     recording = from_array(signals, rate, [channels] if isinstance(channels, str) else channels, unit, start)
-    return _night(recording, hypnogram, recording.names, fs, {}, unit_is_given=True)
+    return load_night(recording, hypnogram, recording.names, fs)
 
 
-def _night(
-    recording: Recording,
-    hypnogram: Any,
-    channels: Sequence[str] | None,
-    fs: int,
-    reading: Mapping[str, Any],
-    unit_is_given: bool,
-) -> Night:
+def _night(recording: Recording, hypnogram: Hypnogram | None, wanted: tuple[str, ...], fs: int) -> Night:
     source = recording.source
-    if not (isinstance(fs, int | float | np.number) and 1 <= fs <= limits.MAX_RATE and fs == int(fs)):
-        raise InputError(
-            f"{source}: fs must be a whole number of Hz from 1 to {limits.MAX_RATE:,}, not {fs!r}."
-        )
-    wanted = (channels,) if isinstance(channels, str) else tuple(() if channels is None else channels)
-    wanted = wanted or recording.choose(())
     derivations = [recording.resolve(name) for name in wanted]
     rates = [_lowest_rate(recording, *channel) for channel in zip(wanted, derivations, strict=True)]
-    if hypnogram is not None and not isinstance(hypnogram, Hypnogram):
-        hypnogram = read_hypnogram(hypnogram, **reading)
-    elif reading.get("hypnogram_options"):
-        raise InputError(f"{source}: hypnogram_options needs a hypnogram that is still to be read.")
     scoring = align(hypnogram, recording)
     recording = dataclasses.replace(recording, trace=functools.cache(recording.trace))
 
-    signals = np.empty((len(scoring.stages), len(wanted), EPOCH_SECONDS * int(fs)), np.float32)
+    signals = np.empty((len(scoring.stages), len(wanted), EPOCH_SECONDS * fs), np.float32)
     faults = np.zeros(signals.shape[:2], np.int8)
     doubts: dict[str, str] = {}
     for i, (name, derivation) in enumerate(zip(wanted, derivations, strict=True)):
@@ -159,14 +152,14 @@ def _night(
             warnings.warn(
                 f"{source}: channel {name!r} is missing, flat or clipped in every epoch.", stacklevel=3
             )
-        elif doubt := _unit_doubt(recording, derivation, signals[:, i], intact, unit_is_given):
+        elif doubt := _unit_doubt(recording, derivation, units.amplitude(signals[:, i], intact)):
             warnings.warn(f"{source}: channel {name!r} {doubt}. {units.ADVICE}", stacklevel=3)
             doubts |= {name: doubt} if good.any() else {}
-    marked = recording.lights()
+    lights = scoring.lights.or_else(recording.lights())
     return Night(
         signals=signals,
         stages=scoring.stages,
-        fs=int(fs),
+        fs=fs,
         channels=wanted,
         source_fs=tuple(rates),
         usable=np.all(faults == NONE, axis=1),
@@ -175,24 +168,20 @@ def _night(
         rk_stages=scoring.rk_stages,
         start=recording.start if isinstance(recording.start, datetime.datetime) else None,
         offset=scoring.offset,
-        lights_off=marked.off if scoring.lights.off is None else scoring.lights.off,
-        lights_on=marked.on if scoring.lights.on is None else scoring.lights.on,
+        lights_off=lights.off,
+        lights_on=lights.on,
         unit_doubts=doubts,
-        unit_is_given=unit_is_given,
+        unit_is_given=recording.unit_is_given,
     )
 
 
-def _unit_doubt(
-    recording: Recording, derivation: Derivation, epochs: np.ndarray, intact: np.ndarray, is_given: bool
-) -> str:
+def _unit_doubt(recording: Recording, derivation: Derivation, amplitude: float) -> str:
     kind = recording.kinds[derivation.stored[0]]
-    if (
-        is_given and kind not in BRAIN_KINDS
-    ):  # Only a brain's amplitude is known well enough to contradict a user.
+    # Only a brain's amplitude is known well enough to contradict a user.
+    if recording.unit_is_given and kind not in BRAIN_KINDS:
         return ""
-    deviation = np.median(epochs[np.flatnonzero(intact)[:: 1 + intact.sum() // 64]].std(axis=1, dtype=float))
     stated = [units.unit_doubt(recording.trace(channel).unit) for channel in derivation.stored]
-    return max(stated) or units.amplitude_doubt(kind, float(deviation))
+    return max(stated) or units.amplitude_doubt(kind, amplitude)
 
 
 def check_readable(recording: Recording, name: str) -> None:
@@ -287,9 +276,7 @@ def _fill_block(
         samples = trace.read(base + first, base + last)
         held.append((first, samples))
         known = np.isfinite(samples)
-        if known.all():
-            return samples
-        return _bridge(samples, known)
+        return samples if known.all() else _bridge(samples, known)
 
     position = round(onset * fs)
     out[:] = resample(read, length, fs / rate, position, position + out.size).reshape(out.shape)

@@ -89,11 +89,9 @@ class FeatureTable:
 def masked_as_nan(samples: Any) -> Any:
     """An array with NaN for each masked sample, also from a list of masked rows. `numpy.asarray` drops the mask."""
     array: Any = np.ma.asarray(samples)
-    return (
-        array.astype(np.result_type(array, np.float32)).filled(np.nan)
-        if np.ma.is_masked(array)
-        else np.asarray(array)
-    )
+    if np.ma.is_masked(array):
+        return array.astype(np.result_type(array, np.float32)).filled(np.nan)
+    return np.asarray(array)
 
 
 def faults_of(night: Night) -> Int[np.ndarray, "epochs channels"]:

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jsleep.data.recordings import recording_files
+from jsleep.data.recordings.edf_header import is_edf
+from jsleep.data.recordings.prepared import is_prepared
 from jsleep.data.recordings.recording_files import stem
 from jsleep.errors import InputError
 from jsleep.scoring.outputs import bids_stem
@@ -32,7 +34,7 @@ def find_recordings(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Path]
         if os.path.isdir(path) and not recording_files.needs_mne(path):
             below = [file for folder in recording_files.walk(path, failures.__setitem__) for file in folder]
             files = _without_originals(sorted(filter(recording_files.looks_like_one, below)))
-            if names := [str(file.relative_to(path)) for file in _unopened(below)]:
+            if names := [str(file.relative_to(path)) for file in below if _could_hold_a_night(file)]:
                 warnings.warn(
                     f"{path}: not opened: {recording_files.listed(names)}. Unpack any recordings in them, or export "
                     "them as EDF.",
@@ -47,19 +49,13 @@ def find_recordings(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Path]
     return list(found.values()), failures
 
 
-def _unopened(files: Sequence[Path]) -> list[Path]:
-    """Those that are not taken for recordings, but could hold one."""
-    others = [
-        file for file in files if not (recording_files.ending(file) or recording_files.starts_as_edf(file))
-    ]
-    return [
-        file
-        for file in others
-        if not recording_files.looks_like_one(file)
-        and not (
-            _COMPANION.search(file.name) and os.path.isfile(file) and file.stat().st_size < _LARGEST_COMPANION
-        )
-    ]
+def _could_hold_a_night(file: Path) -> bool:
+    """Whether it is not taken for a recording, nor is a hypnogram, a note or an output."""
+    if recording_files.ending(file) or is_edf(file) or is_prepared(file):
+        return False
+    return not (
+        _COMPANION.search(file.name) and os.path.isfile(file) and file.stat().st_size < _LARGEST_COMPANION
+    )
 
 
 def _without_originals(files: Sequence[Path]) -> list[Path]:

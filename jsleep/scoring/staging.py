@@ -218,8 +218,8 @@ def _unlike_amplitudes(night: data.Night, model: "Model", factor: float) -> Iter
         # Muscle tone and other signals differ far more between people.
         is_brain = data.channel_kind(trained) in BRAIN_KINDS
         if is_brain and good.any() and usual.get(trained) and used not in night.unit_doubts:
-            sample = night.signals[np.flatnonzero(good)[:: 1 + good.sum() // 256], i]
-            if doubt := units.unlike(used, float(np.median(sample.std(axis=-1))), usual[trained], factor):
+            found = units.amplitude(night.signals[:, i], good)
+            if doubt := units.unlike(used, found, usual[trained], factor):
                 yield doubt
 
 

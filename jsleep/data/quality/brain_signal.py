@@ -162,22 +162,17 @@ def _grown(cells: Cells, lost: Bool[Any, " epochs"], count: Any) -> Bool[Any, " 
     xp = lost.__array_namespace__()
     if xp is np and not lost.any():
         return lost
-    (start, stop), epochs, steps = (
-        _bounds(lost),
-        xp.arange(len(lost))[:, None],
-        xp.arange(1, _SHORT + 1)[None],
-    )
+    start, stop = _bounds(lost)
+    epochs, steps = xp.arange(len(lost))[:, None], xp.arange(1, _SHORT + 1)[None]
     size, grown = xp.minimum(stop - start, _SHORT), lost
     for way, edge, first in ((-1, start, start), (1, stop - 1, stop - size)):
         near = epochs + way * steps
-        may_join = (
-            (lost & (epochs[:, 0] == edge))[:, None] & (steps <= size[:, None]) & (near >= 0) & (near < count)
-        )
+        is_edge = lost & (epochs[:, 0] == edge)
+        may_join = is_edge[:, None] & (steps <= size[:, None]) & (near >= 0) & (near < count)
         joins = xp.cumsum(~(may_join & (_distances(cells, near, first, first + size) <= 3)), axis=1) == 0
         # Each epoch looks back at the edges that could have reached it.
-        grown = grown | xp.pad(joins, ((_SHORT, _SHORT), (0, 0)))[
-            _SHORT + epochs - way * steps, steps - 1
-        ].any(axis=1)
+        reached = xp.pad(joins, ((_SHORT, _SHORT), (0, 0)))[_SHORT + epochs - way * steps, steps - 1]
+        grown = grown | reached.any(axis=1)
     return grown
 
 
@@ -188,6 +183,5 @@ def _if_abrupt(cells: Cells, lost: Bool[Any, " epochs"], count: Any) -> Bool[Any
         return lost
     (start, stop), steps = _bounds(lost), xp.arange(_BRIEF)[None]
     beside = xp.concatenate([start[:, None] - 1 - steps, stop[:, None] + steps], axis=1)
-    return lost & ((beside < 0) | (beside >= count) | (_distances(cells, beside, start, stop) > 4)).all(
-        axis=1
-    )
+    is_apart = (beside < 0) | (beside >= count) | (_distances(cells, beside, start, stop) > 4)
+    return lost & is_apart.all(axis=1)

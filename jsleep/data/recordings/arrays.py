@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 
 from jsleep.data.night import EPOCH_SECONDS, masked_as_nan
-from jsleep.data.recordings import (
-    channels,
-    units,
-)
+from jsleep.data.recordings import channels, units
 from jsleep.data.recordings.montage import Montage
 from jsleep.data.recordings.traces import Recording, Stretch, Trace, exact_rate
 from jsleep.errors import InputError
@@ -21,22 +18,23 @@ def from_array(
     signals: Any,
     rate: float,
     names: Sequence[str] | None,
-    unit: str = "uV",
+    unit: str | None = None,
     start: datetime.datetime | None = None,
     source: str = "the array",
 ) -> Recording:
-    """Of `[samples]`, `[channels, samples]`, or epochs as `night_from_array` describes."""
-    exact, scale = exact_rate(source, rate), units.given_scale(unit)
+    """Of `[samples]`, `[channels, samples]`, or epochs as `night_from_array` describes. By default in µV."""
+    exact, scale = exact_rate(source, rate), 1 if unit is None else units.given_scale(unit)
+    epoch = EPOCH_SECONDS * exact
     try:
         array = np.atleast_2d(masked_as_nan(signals))
     except ValueError as error:
         raise InputError(f"{source}: its channels differ in length.") from error
-    if array.shape[-1] == EPOCH_SECONDS * exact and array.ndim == 2 and names and len(names) == 1:
+    if array.shape[-1] == epoch and array.ndim == 2 and names and len(names) == 1:
         array = array[:, None]
-    if array.ndim == 3 and EPOCH_SECONDS * exact in array.shape[1:]:
-        channel_axis = 1 if array.shape[2] == EPOCH_SECONDS * exact else 2
+    if array.ndim == 3 and epoch in array.shape[1:]:
+        channel_axis = 1 if array.shape[2] == epoch else 2
         array = np.moveaxis(array, channel_axis, 0).reshape(array.shape[channel_axis], -1)
-    elif array.shape[-1] == EPOCH_SECONDS * exact and len(array) > 1 and not names:
+    elif array.shape[-1] == epoch and len(array) > 1 and not names:
         raise InputError(
             f"{source}: its shape {array.shape} could be that many epochs of one channel, or channels of one "
             'epoch. Name the channels, as with channels=["EEG"] for one.'
@@ -55,6 +53,7 @@ def from_array(
         montage=Montage(channels.distinct(names)),
         rates=(exact,) * len(array),
         start=start,
+        unit_is_given=unit is not None,
         stretches=(Stretch(0.0, Fraction(0), array.shape[1] / exact),),
         trace=lambda i: Trace(lambda first, last: (array[i, first:last] * scale).astype(np.float32)),
     )

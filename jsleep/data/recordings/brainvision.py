@@ -20,7 +20,6 @@ _SEGMENT = re.compile(rb"Mk\d+=New Segment,[^,]*,(\d+),\d*,-?\d+(?:,(\d{20}|0*))
 
 def _fields(path: Path) -> dict[str, str]:
     check_is_file(path)
-    limits.check_text(path)
     text = tables.read_text(path).partition("[Comment]")[0]
     return {
         key.casefold(): value.strip() for key, value in re.findall(r"(?m)^[ \t]*(\w+)[ \t]*[=:](.*)", text)
@@ -52,15 +51,14 @@ def check(path: Path) -> None:
     for key, value in _UNREAD.items():
         if fields.get(key, "").upper().startswith(value):
             raise InputError(f"{path}: BrainVision data with {key}={value} is not read. Export it as EDF.")
-    markers = _markers(path, fields)
-    _segments(markers)
+    segments(path)
     data = path.parent / fields["datafile"]
     if not os.path.isfile(data):
         raise InputError(
             f"{path}: its data file {fields['datafile']!r} is missing. If the files were renamed, correct "
             "DataFile and MarkerFile in this header."
         )
-    for named in filter(None, (data, markers)):
+    for named in filter(None, (data, _markers(path, fields))):
         check_no_rival(path, named)
     if fields.get("dataformat") != "BINARY":
         limits.check_text(data, limits.MAX_CELLS)
@@ -76,47 +74,38 @@ def _markers(path: Path, fields: dict[str, str]) -> Path | None:
     return next(filter(os.path.isfile, named), None)
 
 
-def _segments(markers: Path | None) -> list[tuple[int, datetime.datetime | None]]:
-    """The first sample and the date of each segment. Refuses a marker that MNE would pass over."""
-    if markers is None:
+def segments(path: Path) -> list[tuple[float, datetime.datetime | None]]:
+    """The stored second at which each segment starts, and its date. Refuses a marker that MNE would pass over."""
+    fields = _fields(path)
+    if not (markers := _markers(path, fields)):
         return []
     limits.check_text(markers)
-    content, segments = markers.read_bytes(), []
+    content, step, found = markers.read_bytes(), _number(fields.get("samplinginterval", "")) / 1e6, []
     if not re.search(rb"(?i)\[Marker Infos\]", content):
         raise InputError(f"{markers}: it has no line [Marker Infos]. Export it again, or save it as UTF-8.")
     for line in re.finditer(rb'(?i)(?<=[\r\n])[ \t"]*Mk\d+[ \t]*=([ \t"]*New ?Segment)?[^\r\n]*', content):
         text, segment = line[0].rstrip(), _SEGMENT.fullmatch(line[0].rstrip())
+        starts_plainly = re.match(rb'\nMk\d+=(?!")', content[line.start() - 1 : line.end()])
         try:
-            if not re.match(rb'\nMk\d+=(?!")', content[line.start() - 1 : line.end()]) or (
-                line[1] and not segment
-            ):
+            if not starts_plainly or (line[1] and not segment):
                 raise ValueError
             if segment:
                 digits = (segment[2] or b"").decode()
                 date = datetime.datetime.strptime(digits, "%Y%m%d%H%M%S%f") if digits.strip("0") else None
-                segments.append((int(segment[1]) - 1, date))
+                found.append(((int(segment[1]) - 1) * step, date))
         except ValueError:
             raise InputError(
                 f"{markers}: the marker {text[:80].decode('latin-1')!r} is malformed. Each needs a line of its own "
                 "in the form Mk1=New Segment,,1,1,0,YYYYMMDDhhmmssuuuuuu or Mk2=Comment,Lights off,9001,1,0."
             ) from None
-    return segments
-
-
-def segments(path: Path) -> list[tuple[float, datetime.datetime | None]]:
-    """The stored second at which each segment starts, and its date."""
-    fields = _fields(path)
-    step = _number(fields.get("samplinginterval", "")) / 1e6
-    return [(first * step, date) for first, date in _segments(_markers(path, fields))]
+    return found
 
 
 def _check_length(path: Path, data: Path, fields: dict[str, str], held: int, spare: int) -> None:
     promised = _number(fields.get("datapoints", ""))
     if not spare and (promised == held or not promised > 0):
         return
-    fault = f"{path}: {data.name} holds {held:,} samples a channel" + (
-        " and part of another" if spare else ""
-    )
+    fault = f"{path}: {data.name} holds {held:,} samples a channel{' and part of another' if spare else ''}"
     fault += f", where the header promises {promised:,.0f}." if promised > 0 else "."
     # With one channel after another, a wrong length would start each channel inside its neighbour.
     if fields.get("dataorientation") == "VECTORIZED" or promised > 2 * held:

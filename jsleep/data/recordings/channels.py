@@ -112,11 +112,8 @@ def channel_kind(name: str) -> Kind:
 def without_device(name: str) -> str:
     """`C4-M1` for `Amp1 C4-M1` or `C4-M1 (uV)`; the label itself if no scalp electrode is left without one word."""
     squashed = squash(name)
-    if (
-        channel_kind(name) in ("EOG", "EMG")
-        or _NEVER_STAGED.search(squashed)
-        or _OTHER_SENSORS.search(squashed)
-    ):
+    is_other_sensor = _NEVER_STAGED.search(squashed) or _OTHER_SENSORS.search(squashed)
+    if is_other_sensor or channel_kind(name) in ("EOG", "EMG"):
         return name
     for pattern in (r"\W*[^\W_]+[\W_]+(.+)", r"(.+?)[\W_]+[^\W_]+\W*"):
         rest = re.fullmatch(pattern, name)

@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from jsleep.data import limits
 from jsleep.data.recordings import compressed
-from jsleep.data.recordings.edf_header import Header
+from jsleep.data.recordings.edf_header import Header, decoded
 from jsleep.errors import InputError
 
 _BLOCK_BYTES = 8 * 2**20
@@ -138,8 +138,4 @@ def _parse_entry(header: Header, entry: bytes) -> Iterator[Annotation]:
         if text[:1] in (b"+", b"-") and b"\x15" in text and (next_stamp := _TIMING.fullmatch(text)):
             stamp = next_stamp
         elif text.strip():
-            try:
-                decoded = text.decode("utf-8")
-            except UnicodeDecodeError:
-                decoded = text.decode("latin-1")
-            yield Annotation(_seconds(stamp[1]), _seconds(stamp[2]), decoded.strip())
+            yield Annotation(_seconds(stamp[1]), _seconds(stamp[2]), decoded(text).strip())

@@ -79,10 +79,12 @@ class Header:
 
 def is_edf(path: Path) -> bool:
     """Whether the file starts as an EDF or BDF file does, whatever it is called, and gzipped or not."""
+    if not os.path.isfile(path):
+        return False
     try:
         with compressed.open_content(path) as file:
             head = file.read(256)
-    except InputError:
+    except (InputError, OSError):
         return False
     if head[1:8] == b"BIOSEMI":
         return True
@@ -93,10 +95,7 @@ def is_edf(path: Path) -> bool:
 
 def is_simulated(recording: Path) -> bool:
     """Whether the simulator wrote this file. A file that cannot be read is reported elsewhere."""
-    try:
-        return read_header(recording).simulated
-    except InputError:
-        return False
+    return is_sound(recording) and read_header(recording).simulated
 
 
 def is_sound(path: Path) -> bool:
@@ -140,10 +139,10 @@ def read_header(path: Path) -> Header:
         else path.stat().st_size
     )
     held, spare = divmod(size - header_bytes, record_bytes)
-    if spare and stated_size > 256 * (count + 1):
+    if spare and stated_size > header_bytes:
         raise InputError(
             f"{path}: the header is damaged: it gives its size as {stated_size:.0f} bytes, "
-            f"where {count} signals take {256 * (count + 1)}."
+            f"where {count} signals take {header_bytes}."
         )
     if held == 0:
         raise InputError(f"{path}: it holds no data, only a header. Copy or export it again.")
@@ -244,12 +243,16 @@ def _signals(path: Path, body: bytes, count: int) -> tuple[Signal, ...]:
     )
 
 
-def _text(field: bytes) -> str:
+def decoded(content: bytes) -> str:
+    """The standard asks for ASCII in the header and UTF-8 in annotations, but recorders write Latin-1 too."""
     try:
-        text = field.decode("utf-8")
+        return content.decode("utf-8")
     except UnicodeDecodeError:
-        text = field.decode("latin-1")
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text).strip()
+        return content.decode("latin-1")
+
+
+def _text(field: bytes) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", decoded(field)).strip()
 
 
 def _number(field: bytes) -> float:

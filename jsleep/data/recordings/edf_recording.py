@@ -1,19 +1,14 @@
 """An EDF or BDF file as a `Recording`: its gaps, its calibration and its lights."""
 
 import functools
+import math
 import warnings
 from fractions import Fraction
 
 import numpy as np
 
 from jsleep.data import clock, limits
-from jsleep.data.recordings import (
-    bids,
-    channels,
-    edf,
-    lights,
-    units,
-)
+from jsleep.data.recordings import bids, channels, edf, lights, units
 from jsleep.data.recordings.edf_header import Header
 from jsleep.data.recordings.lights import Lights
 from jsleep.data.recordings.montage import Montage, meanings_in
@@ -74,21 +69,20 @@ def stretches_of(header: Header) -> list[Stretch]:
         if first is None or last is None or last - first < (count - 1) * length + 1:
             return continuous
     starts: list[tuple[int, float]] = []
-    seconds = float(length)
+    seconds, due = float(length), -math.inf
     for record, onset in enumerate(edf.record_onsets(header, range(count)) if first is not None else [None]):
-        late = (
-            onset - starts[-1][1] - (record - starts[-1][0]) * seconds if starts and onset is not None else 0
-        )
-        if onset is None or late < -_JITTER_SECONDS:
+        if onset is None or onset < due - _JITTER_SECONDS:
             fault = (
                 "has no time stamp" if onset is None else f"starts at {onset:g} s, before the last one ends"
             )
             raise InputError(
                 f"{header.path}: data record {record + 1} {fault}, so it cannot be placed in time."
             )
-        if not starts or late > _JITTER_SECONDS:
+        if onset > due + _JITTER_SECONDS:
             limits.check_duration(header.path, onset)
             starts.append((record, onset))
+            due = onset
+        due += seconds
     ends = [record for record, _ in starts[1:]] + [count]
     return [Stretch(t, a * length, (b - a) * length) for (a, t), b in zip(starts, ends, strict=True)]
 
@@ -96,11 +90,8 @@ def stretches_of(header: Header) -> list[Stretch]:
 def _trace(header: Header, position: int, reader: str) -> Trace:
     signal = header.signals[position]
     (low, high), (lowest, highest) = signal.physical, signal.digital
-    if (
-        not all(abs(value) < 1e15 for value in (low, high, lowest, highest))
-        or low == high
-        or lowest == highest
-    ):
+    are_numbers = all(abs(value) < 1e15 for value in (low, high, lowest, highest))
+    if not are_numbers or low == high or lowest == highest:
         raise InputError(
             f"{header.path}: channel {signal.label!r} cannot be calibrated: the header gives it the physical "
             f"range {low:g} to {high:g} and the digital range {lowest:g} to {highest:g}."

@@ -19,6 +19,9 @@ class Lights(NamedTuple):
     off: float | None = None
     on: float | None = None
 
+    def or_else(self, other: "Lights") -> "Lights":
+        return Lights(other.off if self.off is None else self.off, other.on if self.on is None else self.on)
+
 
 def _says(pattern: str, text: str) -> bool:
     """Whether one field of the text is just that. A format may put a type before it, or a channel after."""

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float32
 
 from jsleep.data import clock, limits
-from jsleep.data.recordings import bids, lights, mne_recording, recording_files
+from jsleep.data.recordings import bids, lights, mne_recording
 from jsleep.data.recordings.channels import Kind
+from jsleep.data.recordings.edf_header import is_edf
 from jsleep.data.recordings.montage import Montage, meanings_in
 from jsleep.data.recordings.traces import Recording, Stretch, Trace, exact_rate
 from jsleep.errors import InputError
@@ -34,10 +35,11 @@ def as_recording(raw: Any, source: str, in_memory: bool) -> Recording:
         unit = "V" if raw.info["chs"][channel]["unit"] == 107 else ""  # FIFF_UNIT_V
         # MNE unpacks a gzipped file from its start at every read.
         is_packed = source.casefold().endswith(".gz") and not raw.preload
-        held = _read(raw, source, channel, 0, count, whole=True) if is_packed else None
+        held = _read(raw, source, channel, 0, count, count) if is_packed else None
+        step = _BLOCK_VALUES // len(raw.ch_names)
 
         def read(first: int, last: int) -> np.ndarray:
-            stored = _read(raw, source, channel, first, last) if held is None else held[first:last]
+            stored = _read(raw, source, channel, first, last, step) if held is None else held[first:last]
             samples = stored * np.float32(1e6 if unit else 1)
             for start, stop in gaps:
                 samples[max(start - first, 0) : max(stop - first, 0)] = np.nan
@@ -56,7 +58,7 @@ def as_recording(raw: Any, source: str, in_memory: bool) -> Recording:
         in_memory=in_memory,
         patient=str((raw.info["subject_info"] or {}).get("his_id") or ""),
         lights=lambda: lights.from_annotations(notes),
-        markers_skip_pauses=len(raw.filenames) > 1 or not recording_files.starts_as_edf(Path(source)),
+        markers_skip_pauses=len(raw.filenames) > 1 or not is_edf(Path(source)),
     )
 
 
@@ -83,11 +85,8 @@ def _gaps(raw: Any) -> list[tuple[int, int]]:
     ]
 
 
-def _read(
-    raw: Any, source: str, channel: int, first: int, last: int, whole: bool = False
-) -> Float32[np.ndarray, " n"]:
-    """Samples of one channel, in the Raw's unit. `whole` reads them in one call."""
-    step = max(1, last - first if whole else _BLOCK_VALUES // len(raw.ch_names))
+def _read(raw: Any, source: str, channel: int, first: int, last: int, step: int) -> Float32[np.ndarray, " n"]:
+    """Samples of one channel in the Raw's unit, read `step` at a time."""
     samples = np.empty(last - first, np.float32)
     with mne_recording.reading(source):
         for start in range(first, last, step):

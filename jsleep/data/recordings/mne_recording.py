@@ -57,14 +57,13 @@ def open_raw(path: Path) -> Any:
     with reading(path):
         import mne
 
-        if checker := recording_files.CHECKED_FORMATS.get(recording_files.ending(path)):
+        ending = recording_files.ending(path)
+        if checker := recording_files.CHECKED_FORMATS.get(ending):
             checker.check(path)
         else:
             _check_other(path)
-        read = mne.io.read_raw_egi if recording_files.ending(path) == ".raw" else mne.io.read_raw
-        options = (
-            {"ch_type": "eeg"} if recording_files.ending(path) == ".data" else {}
-        )  # Nicolet's has no types.
+        read = mne.io.read_raw_egi if ending == ".raw" else mne.io.read_raw
+        options = {"ch_type": "eeg"} if ending == ".data" else {}  # Nicolet's has no types.
         raw = read(path, preload=False, verbose="warning", **options)
     limits.check_count(path, len(raw.annotations), limits.MAX_ROWS, "annotations")
     limits.check_channels(path, len(raw.ch_names))
@@ -108,6 +107,4 @@ def annotations_of(path: Path) -> Any:
             with mne.use_log_level("warning"):
                 return mne.read_annotations(path)
     path = recording_files.main_file(path)
-    if not recording_files.needs_mne(path):
-        return None
-    return open_raw(path).annotations
+    return open_raw(path).annotations if recording_files.needs_mne(path) else None

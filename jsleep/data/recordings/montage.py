@@ -53,12 +53,9 @@ class Montage:
             if name.startswith("socket "):
                 return "EEG"
             # Among electrodes, a label such as D1 is a spare input.
-            is_numbered = channels.socket_number(name)[:1] not in ("", "e")
-            return (
-                "other"
-                if is_numbered and not channels.names_electrodes(name)
-                else channels.channel_kind(name)
-            )
+            if channels.socket_number(name)[:1] not in ("", "e") and not channels.names_electrodes(name):
+                return "other"
+            return channels.channel_kind(name)
 
         return tuple(
             typed.get(name) or kind(meant) for name, meant in zip(self.names, self.meant, strict=True)

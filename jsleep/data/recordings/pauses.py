@@ -13,15 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from jsleep.data import clock
-from jsleep.data.recordings import (
-    brainvision,
-    edf_header,
-    edf_recording,
-    fif,
-    mne_raw,
-    recording_files,
-)
-from jsleep.data.recordings.edf_header import read_header
+from jsleep.data.recordings import brainvision, edf_recording, fif, mne_raw, recording_files
+from jsleep.data.recordings.edf_header import is_sound, read_header
 from jsleep.data.recordings.lights import Lights
 from jsleep.data.recordings.recording_files import listed
 from jsleep.data.recordings.traces import Recording, Stretch
@@ -50,7 +43,7 @@ def joins_of(raw: Any, stored: Recording, open_file: Callable[[Path], Recording]
         return joins | _between_files(files, stored.seconds, open_file) or {stored.seconds: None}
     if ending in (".vhdr", ".ahdr"):
         joins |= _dated([(at - stored.cropped, date) for at, date in brainvision.segments(files[0])])
-    elif files and edf_header.is_sound(files[0]) and (header := read_header(files[0])).discontinuous:
+    elif files and is_sound(files[0]) and (header := read_header(files[0])).discontinuous:
         for before, after in itertools.pairwise(edf_recording.stretches_of(header)):
             joins[float(after.stored_before) - stored.cropped] = after.onset - before.onset - before.seconds
     return joins

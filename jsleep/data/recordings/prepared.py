@@ -3,20 +3,16 @@
 import contextlib
 import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jsleep.data import limits
 from jsleep.data.night import UNSCORED
+from jsleep.data.recordings.arrays import from_array
+from jsleep.data.recordings.traces import Recording
 from jsleep.errors import InputError
-
-
-class Prepared(NamedTuple):
-    signals: Float[np.ndarray, "epochs _ _"]
-    rate: Any
-    names: list[str] | None
 
 
 def is_prepared(path: Path) -> bool:
@@ -43,14 +39,13 @@ def _arrays(path: Path, *keys: str) -> list[Any]:
         ) from error
 
 
-def read(path: Path) -> Prepared:
+def read(path: Path) -> Recording:
     signals, rate, labels = _arrays(path, "x", "fs", "ch_label")
-    names = (
-        None if labels is None else np.char.decode(labels, "latin-1") if labels.dtype.kind == "S" else labels
-    )
+    if labels is not None and labels.dtype.kind == "S":
+        labels = np.char.decode(labels, "latin-1")
+    names = None if labels is None else [str(name) for name in labels.ravel()]
     # Rows are epochs here, never channels.
-    signals = signals[:, None] if signals.ndim == 2 else signals
-    return Prepared(signals, rate, None if names is None else [str(name) for name in names.ravel()])
+    return from_array(signals[:, None] if signals.ndim == 2 else signals, rate, names, source=str(path))
 
 
 def stages(path: Path) -> Int[np.ndarray, " epochs"] | None:

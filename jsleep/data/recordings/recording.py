@@ -6,16 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jsleep.data.recordings import (
-    edf_recording,
-    mne_raw,
-    mne_recording,
-    pauses,
-    prepared,
-    recording_files,
-)
-from jsleep.data.recordings.arrays import from_array
-from jsleep.data.recordings.edf_header import read_header
+from jsleep.data.recordings import edf_recording, mne_raw, mne_recording, pauses, prepared, recording_files
+from jsleep.data.recordings.edf_header import is_edf, read_header
 from jsleep.data.recordings.montage import Montage
 from jsleep.data.recordings.traces import Recording
 from jsleep.errors import InputError
@@ -30,8 +22,7 @@ def open_recording(recording: Any, *, reader: str = "auto") -> Recording:
         if recording_files.needs_mne(path):
             return _from_raw(mne_recording.open_raw(path), str(path), in_memory=False)
         if prepared.is_prepared(path):
-            night = prepared.read(path)
-            return from_array(night.signals, night.rate, night.names, source=str(path))
+            return prepared.read(path)
         return edf_recording.as_recording(read_header(path), reader)
     if mne_raw.is_raw(recording):
         source = str(next(iter(recording.filenames), None) or "the MNE Raw")
@@ -49,8 +40,7 @@ def _from_raw(raw: Any, source: str, in_memory: bool) -> Recording:
 
 def montage_of(recording: Any) -> Montage:
     """The channels of a path or an MNE `Raw`. Warnings about the recording are left for its loading."""
-    is_path = isinstance(recording, str | os.PathLike)
-    if is_path and recording_files.starts_as_edf(Path(recording)):
+    if isinstance(recording, str | os.PathLike) and is_edf(Path(recording)):
         return edf_recording.montage(read_header(Path(recording)))
     with warnings.catch_warnings(action="ignore"):
         return open_recording(recording).montage

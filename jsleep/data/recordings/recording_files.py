@@ -65,14 +65,7 @@ def needs_mne(path: Path) -> bool:
         return os.path.isdir(path)
     if ending(path) == ".data" and not _beside(path, [".head"]):
         return False
-    return os.path.isfile(path) and not starts_as_edf(path)
-
-
-def starts_as_edf(path: Path) -> bool:
-    try:
-        return os.path.isfile(path) and is_edf(path)
-    except OSError:
-        return False
+    return os.path.isfile(path) and not is_edf(path)
 
 
 def _beside(path: Path, endings: Sequence[str]) -> list[Path]:
@@ -83,7 +76,7 @@ def _beside(path: Path, endings: Sequence[str]) -> list[Path]:
 def main_file(path: Path) -> Path:
     """The header that opens a recording, given any of its files."""
     headers = [suffix for suffix, rest in _MNE_FORMATS.items() if path.suffix.casefold() in rest]
-    if not (headers and ending(path)) or starts_as_edf(path):
+    if not (headers and ending(path)) or is_edf(path):
         return path
     return next(iter(_beside(path, headers)), path)
 
@@ -103,7 +96,7 @@ def parts(path: Path) -> list[Path]:
 
 def holds_signals(path: Path) -> bool:
     """Whether it is a recording that can be opened, or one that is damaged, so that opening it reports that."""
-    if not starts_as_edf(path):
+    if not is_edf(path):
         return (needs_mne(path) and main_file(path) == path) or prepared.is_prepared(path)
     try:
         return bool(read_header(path).signal_positions)
@@ -117,7 +110,7 @@ def looks_like_one(path: Path) -> bool:
         return True
     if ending(path) in ("", ".data", *_FOLDERS) or re.search(_NO_SIGNAL_FIF, path.name, re.IGNORECASE):
         return False
-    return not starts_as_edf(path)
+    return not is_edf(path)
 
 
 def is_unread(path: Path) -> bool:

@@ -11,9 +11,7 @@ import numpy as np
 from jaxtyping import Float32
 
 from jsleep.data import limits
-from jsleep.data.recordings import (
-    channels,
-)
+from jsleep.data.recordings import channels
 from jsleep.data.recordings.lights import Lights
 from jsleep.data.recordings.montage import Montage
 from jsleep.errors import InputError
@@ -46,6 +44,7 @@ class Recording:
       cropped: the seconds that were cut from before `start`.
       in_memory: it is a user's `Raw`, which may have been cut at its end too.
       patient: an EDF header's whole patient field, or a `Raw`'s `his_id`.
+      unit_is_given: its unit is the user's word, and not a file's.
       lights: reads them from the annotations, in seconds from `start`.
       seams: the seconds at which pieces meet, where nothing says how much time is missing.
       markers_skip_pauses: its annotations count only the time that was stored.
@@ -60,6 +59,7 @@ class Recording:
     cropped: float = 0.0
     in_memory: bool = False
     patient: str = dataclasses.field(default="", repr=False)
+    unit_is_given: bool = False
     lights: Callable[[], Lights] = Lights
     seams: tuple[float, ...] = ()
     markers_skip_pauses: bool = False

@@ -45,6 +45,12 @@ def given_scale(unit: str) -> float:
     return scale
 
 
+def amplitude(epochs: np.ndarray, good: np.ndarray) -> float:
+    """The standard deviation of a typical one of the `good` epochs."""
+    sample = epochs[np.flatnonzero(good)[:: 1 + good.sum() // 256]]
+    return float(np.median(sample.std(axis=1, dtype=float)))
+
+
 def amplitude_doubt(kind: Kind, deviation: float) -> str:
     """Empty if a channel of this kind can have that standard deviation in µV."""
     low, high = _PLAUSIBLE[kind]
@@ -87,7 +93,7 @@ def with_unit(recording: Recording, unit: str) -> Recording:
                 return stored
         return Trace(lambda first, last: stored.read(first, last) * factor, stored.step * float(factor))
 
-    return dataclasses.replace(recording, trace=trace)
+    return dataclasses.replace(recording, trace=trace, unit_is_given=True)
 
 
 def _typical_deviation(recording: Recording, channel: int, trace: Trace) -> float:
