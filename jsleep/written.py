@@ -51,7 +51,7 @@ class Written:
         for name in names:
             if self._exists(name) and not self.is_unedited(name):
                 known = name in self._checksums
-                cause = "has been edited" if known else "is not on the list of files that jsleep wrote there"
+                cause = "has been edited" if known else "was not written by jsleep 0.3 or later"
                 return f"{self.folder / name} {cause}"
         return ""
 

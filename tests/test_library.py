@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from sklearn.metrics import cohen_kappa_score
 
 import jsleep
@@ -30,18 +29,6 @@ class Stager(nn.Module):
         return nn.Dense(5)(x)
 
 
-class NnxStager(nnx.Module):
-    def __init__(self, rngs, features=39):
-        self.norm = nnx.BatchNorm(features, momentum=0.9, rngs=rngs)
-        self.conv = nnx.Conv(features, 32, (3,), rngs=rngs)
-        self.dropout = nnx.Dropout(0.2, rngs=rngs)
-        self.rnn = nnx.RNN(nnx.GRUCell(32, 32, rngs=rngs))
-        self.head = nnx.Linear(32, 5, rngs=rngs)
-
-    def __call__(self, x):
-        return self.head(self.rnn(self.dropout(nnx.relu(self.conv(self.norm(x))))))
-
-
 class Attending(nn.Module):
     @nn.compact
     def __call__(self, x, mask, train):
@@ -50,15 +37,8 @@ class Attending(nn.Module):
         return nn.Dense(5)(x + attention(x, mask=mask[:, None, None]))
 
 
-class NnxAttending(nnx.Module):
-    def __init__(self, rngs):
-        self.layers = nnx.List([nnx.BatchNorm(7, momentum=0.5, rngs=rngs), nnx.Linear(7, 8, rngs=rngs)])
-        self.attention = nnx.MultiHeadAttention(2, 8, dropout_rate=0.1, decode=False, rngs=rngs)
-        self.head = nnx.Linear(8, 5, rngs=rngs)
-
-    def __call__(self, x, mask):
-        x = self.layers[1](self.layers[0](x))
-        return self.head(x + self.attention(x, mask=mask[:, None, None]))
+def needing_nnx(name):
+    return pytest.importorskip(name, exc_type=ImportError)
 
 
 def nights(lengths=(45, 61, 7, 38), seed=0):
@@ -78,8 +58,9 @@ def quickly(network, inputs, stages, **options):
     return jsleep.cross_validate(network, inputs, stages, **defaults | options)
 
 
-@pytest.mark.parametrize("network", [Stager(), NnxStager], ids=["linen", "nnx"])
-def test_a_stock_model_learns_real_sleep(network, real_data):
+@pytest.mark.parametrize("kind", ["linen", "nnx"])
+def test_a_stock_model_learns_real_sleep(kind, real_data):
+    network = Stager() if kind == "linen" else needing_nnx("tests.nnx_networks").Stager
     tables = [np.load(path) for path in sorted((real_data / "sleep-edf-20-features").glob("*.npz"))]
     inputs, stages = ([table[key] for table in tables] for key in ("features", "stages"))
     subjects = [str(table["subject"]) for table in tables]
@@ -95,12 +76,11 @@ def test_a_stock_model_learns_real_sleep(network, real_data):
 @pytest.fixture(
     scope="module",
     params=[
-        pytest.param(network, marks=pytest.mark.xdist_group(f"library-{name}"), id=name)
-        for name, network in [("linen", Attending()), ("nnx", NnxAttending)]
+        pytest.param(kind, marks=pytest.mark.xdist_group(f"library-{kind}")) for kind in ("linen", "nnx")
     ],
 )
 def network(request):
-    return request.param
+    return Attending() if request.param == "linen" else needing_nnx("tests.nnx_networks").Attending
 
 
 @pytest.fixture(scope="module")
@@ -126,6 +106,7 @@ def test_the_weights_work_with_the_users_own_module(network, result):
     if isinstance(network, nn.Module):
         logits = jax.jit(functools.partial(network.apply, train=False))(result.weights[1], x, mask)
     else:
+        nnx = needing_nnx("flax.nnx")
         module = network(nnx.Rngs(0))
         nnx.update(module, result.weights[1])
         module.eval()
@@ -272,7 +253,7 @@ class Flagged(nn.Module):
         ({"subjects": [7, 7.0, "7", "07 "]}, "at least two subjects"),
         ({"epoch_seconds": 0}, "epoch_seconds"),
         ({"network": Stager}, r"such as Stager\(\)"),
-        ({"network": nnx.Dropout(0.1)}, "NNX class"),
+        ({"network": "a name"}, "NNX class"),
         ({"optimizer": optax.adam}, r"such as optax.adam\(1e-3\)"),
         ({"inputs": nights([45, 61, 7, 30])[0]}, r"stages\[3\] has 38 epochs, but inputs\[3\] has 30"),
         ({"inputs": nights()[0][0], "stages": nights()[1][0]}, "one array for each night"),
@@ -291,6 +272,11 @@ def test_a_mistake_is_named(changes, expected):
     inputs, stages = nights()
     with pytest.raises(jsleep.InputError, match=expected):
         quickly(**{"network": nn.Dense(5), "inputs": inputs, "stages": stages} | changes)
+
+
+def test_an_nnx_instance_is_refused():
+    with pytest.raises(jsleep.InputError, match="NNX class"):
+        quickly(needing_nnx("flax.nnx").Dropout(0.1), *nights())
 
 
 def test_the_namespace_is_lazy_whole_and_typed():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from jsleep import systems
+from jsleep.comparing import scored_stages
 from jsleep.config import override, parse_assignments
 from jsleep.data import load_night, open_cohort
 from jsleep.errors import InputError
@@ -15,8 +16,9 @@ from jsleep.files import digest
 from jsleep.model import MODEL_FORMAT, load_model
 from jsleep.run import run
 from jsleep.runs.preparation import prepare
+from jsleep.scoring.outputs import STATISTICS_FORMAT
 from jsleep.simulator import SimulatedCohort, write_cohort
-from jsleep.workdir import RESULTS_FORMAT, WORKDIR_FORMAT, as_path, config_record, earlier_run
+from jsleep.workdir import CODE_FORMAT, RESULTS_FORMAT, WORKDIR_FORMAT, as_path, config_record, earlier_run
 from tests.fixtures.make import chirps
 from tests.tiny import ROOT, read_predictions, tiny, write_tables
 
@@ -25,10 +27,18 @@ FORMATS = sorted((ROOT / "tests" / "fixtures").glob("format-*"))
 
 @pytest.mark.parametrize(
     "file, newest",
-    [("run.json", WORKDIR_FORMAT), ("results.json", RESULTS_FORMAT), ("model/model.json", MODEL_FORMAT)],
+    [
+        ("run.json", WORKDIR_FORMAT),
+        ("results.json", RESULTS_FORMAT),
+        ("model.json", MODEL_FORMAT),
+        ("code.json", CODE_FORMAT),
+        ("*-statistics.json", STATISTICS_FORMAT),
+    ],
 )
 def test_every_version_has_a_fixture(file, newest):
-    versions = {json.loads((folder / "finished" / file).read_text())["format_version"] for folder in FORMATS}
+    versions = {
+        json.loads(path.read_text())["format_version"] for folder in FORMATS for path in folder.rglob(file)
+    }
     assert versions == set(range(1, newest + 1))
 
 
@@ -54,6 +64,15 @@ def test_a_finished_workdir_opens_and_a_stopped_one_resumes(folder, tmp_path, ca
 def test_a_stored_model_gives_the_probabilities_that_it_gave(expected):
     model = load_model(expected.with_suffix(""))
     np.testing.assert_allclose(model.predict(chirps(model.fs))[1], np.loadtxt(expected), atol=2e-3)
+
+
+@pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
+def test_a_scored_night_is_read_back(folder):
+    [table] = folder.glob("scored/*.csv")
+    staging, classes = scored_stages.read_stages(table)
+    minutes = json.loads(next(folder.glob("scored/*.json")).read_text())["statistics"]["minutes"]
+    assert minutes == {name: np.sum(staging.stages == index) / 2 for index, name in enumerate(classes)}
+    assert scored_stages.were_simulated([table])
 
 
 def test_a_workdir_and_a_model_of_format_1_keep_running_statistics(tmp_path):

@@ -35,7 +35,7 @@ def test_a_file_is_replaced_only_by_whoever_wrote_it(tmp_path_factory, steps):
 
 def test_a_refusal_writes_none_of_the_files(tmp_path):
     (tmp_path / "b").write_text("mine")
-    with pytest.raises(InputError, match="b is not on the list"):
+    with pytest.raises(InputError, match="b was not written by jsleep"):
         Written(tmp_path, "run").write({"a": "1", "b": "2"})
     assert [path.name for path in tmp_path.iterdir()] == ["b"]
 

@@ -191,7 +191,7 @@ def _design(results: Results) -> Iterator[str]:
         return
     repeats = len({fold.get("repeat", 0) for fold in folds})
     n = len(folds) // repeats
-    unit = "epochs" if _splits_epochs(folds) else "subjects"
+    unit = "epochs" if _splits_epochs(folds) else "recordings" if _is_anonymous(results) else "subjects"
     if results.get("trained_on"):
         design = f"The system was trained on nights from {_trained_on(results)}"
     elif config.get("split") == BY_COHORT:
@@ -213,13 +213,22 @@ def _people(results: Results) -> Iterator[str]:
     """A model can be said to have met no test subject only if the person of every night is known."""
     unknown, folds = results.get("unidentified_nights"), results["folds"]
     if unknown:
-        # The count is of all the run's nights, and `data` may be of the test nights alone.
-        yield assumption(unknown, len(results.get("night_lengths", ())) or results["data"]["n_nights"])
+        yield assumption(unknown, _all_nights(results))
     elif folds and not (_splits_epochs(folds) or results.get("subjects_on_both_sides")):
         if unknown is None:
             yield "Subjects were told apart only by their listed names, or else by their recordings' names."
         elif not results["config"].get("init_from"):
             yield "No model was tested on a subject that it had been trained or validated on."
+
+
+def _is_anonymous(results: Results) -> bool:
+    """Whether nothing identified the person of any night."""
+    return (results.get("unidentified_nights") or 0) >= _all_nights(results) > 0
+
+
+def _all_nights(results: Results) -> int:
+    """`data` may be of the test nights alone."""
+    return len(results.get("night_lengths", ())) or results["data"]["n_nights"]
 
 
 def _splits_epochs(folds: Sequence[Mapping[str, Any]]) -> bool:

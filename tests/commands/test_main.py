@@ -50,7 +50,7 @@ TINY = ["--set=hidden=4", "--set=lanes=2", "--set=sequence_length=8", "--set=epo
         (["--data=tables", "--split=nowhere.csv"], "--split=nowhere.csv: there is no such file"),
         (["--data=tables", "--split=cohort"], "needs several"),
         (["--data=tables", "--split=cohort", "--folds=2"], "leave out --folds"),
-        (["--data=tables", "--test_data=tables"], "is a copy of"),
+        (["--data=tables", "--test_data=tables"], "both trained and tested on"),
         (["--data=tables,simulated"], "cannot be in one run"),
         (["--data=tables", "--set=table.nights=night0"], "Did you mean tables?"),
         (["--data=tables", "--set=tables.epochs=3"], "a cohort has no setting 'epochs'"),

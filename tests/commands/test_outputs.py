@@ -126,7 +126,7 @@ def test_a_sweep_leaves_a_users_table_and_an_edited_one_alone(main, tmp_path):
     write_system(tmp_path / "code")
     table.parent.mkdir()
     table.write_text("run,mine")
-    assert "table.csv is not on the list" in main(*flags)[0] and table.read_text() == "run,mine"
+    assert "table.csv was not written by jsleep" in main(*flags)[0] and table.read_text() == "run,mine"
     table.unlink()
     assert main(*flags)[0] is None
     table.write_text("edited")

@@ -95,7 +95,7 @@ def test_no_output_holds_the_patient_or_the_training_subjects(scored, tmp_path):
 def test_its_own_files_are_replaced_and_anothers_are_not(scored, tmp_path):
     files = scored.save(tmp_path / "out", EVERYTHING)
     assert scored.save(tmp_path / "out", EVERYTHING) == files
-    assert set((tmp_path / "out").iterdir()) == set(files)
+    assert set((tmp_path / "out").glob("[!.]*")) == set(files)
     for path in files:
         theirs = tmp_path / path.name
         theirs.write_text("onset,duration,stage\n0,30,W\n")
@@ -105,13 +105,29 @@ def test_its_own_files_are_replaced_and_anothers_are_not(scored, tmp_path):
         theirs.unlink()
 
 
+def test_another_persons_night_of_the_same_name_and_a_corrected_one_stay(tmp_path):
+    (tmp_path / "other").mkdir()
+    first, other = write_night(tmp_path / "a.edf"), write_night(tmp_path / "other/a.edf", NIGHT[::-1])
+    table, *_ = scoring.score(first, ToneModel()).save(tmp_path / "out")
+    before = table.read_text()
+    with pytest.raises(InputError, match="another recording"):
+        scoring.score(other, ToneModel()).save(tmp_path / "out")
+    assert table.read_text() == before
+    moved = scoring.score(first.rename(other), ToneModel(), lights_off="60s")
+    moved.save(tmp_path / "out")
+    table.write_text(corrected := before.replace(",W,", ",N1,"))
+    with pytest.raises(InputError, match="has been edited"):
+        moved.save(tmp_path / "out")
+    assert table.read_text() == corrected != before
+
+
 def test_the_page_shows_clock_times_statistics_and_where_the_expert_differs(tmp_path):
     expert = data.Hypnogram(stages=np.array([0, 0, 1, 2, 2, 2, 2, 2, 4, 4, 0, 2]))
     page = page_of(scoring.score(write_night(tmp_path / "a.edf"), ToneModel(), hypnogram=expert), tmp_path)
     for words in (
         "23:58 23:59 00:00 00:01",
         "Total sleep time 4.0 min 4.5 min",
-        "REM latency, from sleep onset 3.0 min 3.0 min",
+        "REM latency, from sleep onset unknown: 1.5 to 3.0 min 3.0 min",
         "Over the 11 epochs that both staged: accuracy 81.8%",
         "00:01:00 to 00:02:00 7–8 N2 N3",
         "1 epoch marked ?",

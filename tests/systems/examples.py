@@ -6,17 +6,14 @@ import numpy as np
 
 from jsleep.data.night import Night
 from jsleep.inference.dataset import Dataset, Examples
+from jsleep.inference.stack import Numerics
 from jsleep.inference.system import Source
 from jsleep.simulator import SimulatedCohort
 
 EEG = Source(("EEG Fpz-Cz",))
 GAPS, FLAT = np.array([5, 7, 8]), np.arange(14, 21)
 # For a program that runs once.
-QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+QUICK = Numerics().compiler_options("cpu", once=True) | {"xla_cpu_parallel_codegen_split_count": 1}
 
 
 def faulty_night(model, epochs=27):

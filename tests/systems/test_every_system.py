@@ -225,14 +225,19 @@ def test_apply_is_scoring_as_a_pure_function(trained):
     expected = model.predict(night)[1]
     tolerance = min(np.ptp(expected[night.usable], axis=0).max() / 20, 1e-3)  # A tiny model may hardly vary.
 
-    def with_gradient(signals):
-        found, pull_back = jax.vjp(model.apply, signals)
+    def with_gradient(signals, usable):
+        # The rule for usable epochs is the same for all, and slow to compile, so one system tries it.
+        apply = (
+            model.apply if trained.config.name == "cnn1d" else functools.partial(model.apply, usable=usable)
+        )
+        found, pull_back = jax.vjp(apply, signals)
         return found, pull_back(np.eye(5, dtype=np.float32)[np.full(len(signals), 2)])[0]
 
     # One program for all of it, since compiling is the cost. In the second night every epoch is flat.
     nights = np.stack([night.signals, np.zeros_like(night.signals)])
-    stored = jax.export.export(jax.jit(jax.vmap(with_gradient)))(nights).serialize()
-    found, slopes = jax.jit(jax.export.deserialize(stored).call, compiler_options=QUICK)(nights)
+    usable = np.stack([night.usable, np.zeros_like(night.usable)])
+    stored = jax.export.export(jax.jit(jax.vmap(with_gradient)))(nights, usable).serialize()
+    found, slopes = jax.jit(jax.export.deserialize(stored).call, compiler_options=QUICK)(nights, usable)
     np.testing.assert_allclose(found[0][night.usable], expected[night.usable], rtol=0, atol=tolerance)
     assert np.isnan(found[0][GAPS]).all() and np.allclose(found[0][FLAT], 0.2) and np.allclose(found[1], 0.2)
     assert np.isfinite(slopes).all() and np.any(slopes[0][night.usable], axis=(1, 2)).all()

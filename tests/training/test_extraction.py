@@ -28,7 +28,7 @@ def read(tmp_path, monkeypatch):
 
         read.computed = []
         config = Config(data=str(folder), channels=channels, **settings)
-        system = System(inputs=inputs, input_settings={"scale": scale})
+        system = System(inputs=inputs, input_settings={"scale": scale}, depends_on_gain=False)
         return extract(config, system, open_study(config))
 
     return read
