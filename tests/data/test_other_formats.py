@@ -269,6 +269,43 @@ def test_markers_that_mne_would_not_find_are_refused(tmp_path):
         data.load_night(markers)
 
 
+def test_renamed_parts_are_found_without_a_word_and_lost_markers_are_refused(tmp_path):
+    header, eeglab = write_brainvision(tmp_path / "a.vhdr", MarkerFile="x.vmrk"), tmp_path / "b.set"
+    write_eeglab(eeglab, data="x.fdt").with_name("x.fdt").rename(tmp_path / "b.fdt")
+    (tmp_path / "x.vmrk").rename(tmp_path / "a.vmrk")
+    for path, start in ((header, START), (eeglab, None)):
+        night = data.load_night(path)
+        np.testing.assert_allclose(night.signals, TRUTH[:, :1], atol=0.01)
+        assert night.start == start
+    (tmp_path / "a.vmrk").unlink()
+    with pytest.raises(InputError, match=r"'x.vmrk' is missing.* delete the line MarkerFile"):
+        data.load_night(header)
+    header.write_bytes(header.read_bytes().replace(b"MarkerFile=x.vmrk", b""))
+    np.testing.assert_allclose(data.load_night(header).signals, TRUTH[:, :1], atol=0.01)
+
+
+def test_a_warning_of_mnes_that_is_not_known_to_be_harmless_is_a_refusal(tmp_path, monkeypatch):
+    path, read = write_fif(tmp_path / "a.fif"), mne.io.read_raw
+
+    def read_in_doubt(*arguments, **options):
+        raw = read(*arguments, **options)
+        mne.utils.warn("Could not define the number of bytes automatically.\nDefaulting to 2.")
+        return raw
+
+    monkeypatch.setattr(mne.io, "read_raw", read_in_doubt)
+    with (
+        mne.use_log_level("warning"),
+        pytest.raises(InputError, match=r"a.fif: MNE may misread it: .* bytes"),
+    ):
+        data.load_night(path)
+
+
+def test_a_raw_of_mixed_rates_that_is_not_preloaded_has_the_files_samples(tmp_path):
+    path = write_edf(tmp_path / "a.edf", {"C4-M1": eeg(1200, 100), "ECG": eeg(1200, 500)}, seconds=1200)
+    night = data.load_night(mne.io.read_raw(path, verbose="error"))
+    np.testing.assert_allclose(night.signals.ravel()[50:-50], eeg(1200, 100)[50:-50], atol=0.5)
+
+
 def test_bad_channels_and_those_of_another_type_are_not_chosen():
     raw = as_raw(
         {name: eeg(30, 100, i) for i, name in enumerate(["C4", "M1", "C3-M2", "Fp1"])}, ["eeg"] * 3 + ["eog"]

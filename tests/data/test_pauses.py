@@ -81,6 +81,12 @@ def test_a_raw_cropped_after_a_pause_starts_by_the_clock(tmp_path):
     assert (night.start, len(night.signals)) == (START + datetime.timedelta(seconds=210), 5)
 
 
+def test_a_raw_cropped_up_to_a_pause_is_one_piece(tmp_path, recwarn):
+    raw = mne.io.read_raw(brainvision(tmp_path), verbose="error").crop(0, 120, include_tmax=False)
+    night = data.load_night(raw, data.Hypnogram(stages=WITH_PAUSE, start=START))
+    assert night.stages.tolist() == STAGES[:4] and not recwarn
+
+
 def test_lights_after_a_pause_are_later_by_it(tmp_path):
     night = data.load_night(
         brainvision(tmp_path, [("Comment", "Lights off", 30, 0), ("Comment", "Lights on", 270, 0)])

@@ -30,12 +30,22 @@ def test_a_prepared_night_loads_with_its_stages(tmp_path, x):
         ({"x": EPOCHS[:, 0, :2000], "fs": 100}, "epochs of 30 s"),
         ({"x": np.array([None]), "fs": 100}, "cannot be read"),
         ({"x": EPOCHS, "fs": [100, 100]}, "sampling rate"),
+        ({"x": EPOCHS, "fs": 100, "y": ["W"] * 10}, r"`y` has the values \['W'\]"),
+        ({"x": EPOCHS, "fs": 100, "y": [0, 1, 2, 3, 5] * 2}, "4 REM"),
     ],
 )
 def test_any_other_npz_file_is_named(tmp_path, arrays, cause):
     np.savez(tmp_path / "a.npz", **arrays)
     with pytest.raises(InputError, match=f"a.npz.*{cause}"):
         data.load_night(tmp_path / "a.npz")
+
+
+def test_stages_may_be_a_column_of_bytes_but_take_no_other_codes(tmp_path):
+    np.savez(tmp_path / "a.npz", x=EPOCHS[:, 0], y=np.arange(10, dtype="u1")[:, None] % 6, fs=100)
+    night = data.load_night(tmp_path / "a.npz", stage_codes="aasm")
+    assert night.stages.tolist() == [0, 1, 2, 3, 4, -1, 0, 1, 2, 3]
+    with pytest.raises(InputError, match="stage_codes=aasm and no other"):
+        data.load_night(tmp_path / "a.npz", stage_codes="rk")
 
 
 def test_an_array_of_epochs_is_not_taken_for_channels():
@@ -49,6 +59,8 @@ def test_an_array_of_epochs_is_not_taken_for_channels():
     assert data.night_from_array(EPOCHS[0], 100, channels=["C3", "C4"]).signals.shape == (1, 2, 3000)
     with pytest.raises(InputError, match=r"shape \(10, 3000\) could be .* epochs of one channel"):
         data.night_from_array(EPOCHS[:, 0], 100)
+    with pytest.raises(InputError, match="Put the epochs first"):
+        data.night_from_array(EPOCHS.swapaxes(0, 1), 100)
 
 
 @pytest.mark.parametrize("kind", [np.int16, float])

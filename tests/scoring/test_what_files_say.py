@@ -12,8 +12,9 @@ from jsleep.errors import InputError
 from jsleep.inference.inputs import night_inputs
 from jsleep.inference.system import Source, System
 from jsleep.model import load_model
+from tests.data.other_formats import write_brainvision, write_fif
 from tests.data.writers import write, write_edf
-from tests.scoring.nights import LABELS, NIGHT, ToneModel, simulated, tones
+from tests.scoring.nights import LABELS, NIGHT, ToneModel, read_rows, simulated, tones
 
 STARTER = ToneModel(is_starter=True)
 RAW_SAMPLES = System(inputs=lambda night: night.signals)
@@ -88,6 +89,7 @@ def test_the_systems_that_say_that_gain_does_not_matter_are_right():
             (60, 900),
         ),
         ([(60, 0, "Lights off"), (400, 0, "Lights on"), (450, 0, "Lights off")], (60, None)),
+        ([(60, 0, "Lights turned off, supine"), (900, 0, "Note;Lights_On_Marker")], (60, 900)),
         ([(60, 840, "Lumières éteintes")], (60, 900)),
         ([(0, 0, "Lights on"), (5, 0, "Light sleep"), (9, 0, "asked for lights off later")], (None, None)),
     ],
@@ -113,6 +115,35 @@ def test_the_hypnograms_lights_come_before_the_recordings(tmp_path):
     rows = [f"{30 * i},30,{label}" for i, label in enumerate(LABELS)]
     hypnogram = write(tmp_path / "a.csv", "\n".join(["onset,duration,stage", "60,0,Lights off", *rows]))
     assert scoring.score(path, ToneModel(), hypnogram=hypnogram).in_bed == slice(2, 10)
+
+
+EVENTS = (
+    "onset\tduration\ttrial_type\tvalue\n0\t30\tW\t0\nn/a\tn/a\tLights off\t7\n{}\tn/a\tnote\tLights off\n"
+)
+
+
+@pytest.mark.parametrize(
+    ("ending", "writer"), [("edf", write_edf), ("vhdr", write_brainvision), ("fif", write_fif)]
+)
+def test_the_lights_of_bids_events_are_used_unasked(tmp_path, ending, writer):
+    path = writer(tmp_path / f"sub-1_task-sleep_eeg.{ending}")
+    write(tmp_path / "sub-1_task-sleep_events.tsv", EVENTS.format("60,0") + "240\t0\tLights on\t8", "utf-16")
+    write(tmp_path / "sub-1_task-nap_events.tsv", EVENTS.format(5))
+    night = data.load_night(path)
+    assert (night.lights_off, night.lights_on) == (60, 240)
+    night = data.load_night(mne.io.read_raw(path, verbose="error").crop(30))
+    assert (night.lights_off, night.lights_on) == (30, 210)
+
+
+def test_bids_events_come_before_annotations_and_need_their_times(tmp_path):
+    path = recorded(tmp_path / "sub-1_eeg.edf", notes=[(30, 0, "Lights off"), (300, 0, "Lights on")])
+    write(tmp_path / "sub-1_events.tsv", EVENTS.format(60))
+    assert scoring.score(path, ToneModel()).in_bed == slice(2, 10)
+    write(tmp_path / "sub-1_events.tsv", EVENTS.format("23:59"))
+    with pytest.raises(InputError, match=r"events.tsv: a row of the lights has the time '23:59'"):
+        data.load_night(path)
+    write(tmp_path / "sub-1_events.tsv", "no heading,and no marks")
+    assert data.load_night(path).lights_off == 30
 
 
 def test_time_in_bed_before_the_recording_is_a_gap(tmp_path):
@@ -142,6 +173,15 @@ def test_a_channel_that_bids_marks_as_bad_or_as_no_eeg_is_not_chosen(tmp_path, s
         cohort.load(cohort.entries[0], ["C4-M1"], 100)
 
 
+def test_a_bad_channel_is_found_under_another_spelling_or_else_is_refused(tmp_path):
+    path = recorded(tmp_path / "sub-1_psg.edf", labels=["EEG C4-A1", "EEG C3-A2"])
+    write(tmp_path / "sub-1_channels.tsv", "name\tstatus\nC4-M1\tbad\nC3-M2\tgood\nO1-M2\tbad")
+    assert scoring.score(path, STARTER).channels == ("C3-M2",)
+    write(tmp_path / "sub-1_channels.tsv", "name\tstatus\nC4\tbad\nC3-M2\tgood")
+    with pytest.raises(InputError, match=r"marks 'C4' as bad, .* does not list its channel 'EEG C4-A1'"):
+        scoring.score(path, STARTER)
+
+
 @pytest.mark.parametrize(
     ("labels", "used"),
     [
@@ -166,6 +206,21 @@ def test_a_folder_names_every_file_that_could_be_a_night_and_is_not_scored(tmp_p
     with pytest.warns(UserWarning, match=r"not opened: c.npy, d.CHANNEL1.DAT, e.a.zip\. "):
         batch = scoring.score_all(tmp_path / "in", tmp_path / "out", ToneModel(), formats=["csv"])
     assert [(row["name"], row["total_sleep_time"]) for row in batch.rows] == [("a", 4), ("b", 4)]
+
+
+def test_an_export_is_scored_as_it_is_without_its_original(tmp_path):
+    recorded(tmp_path / "in/a.edf")
+    write(tmp_path / "in/a.trc", "?")
+    with pytest.warns(UserWarning, match="a.edf stands for it"):
+        batch = scoring.score_all(tmp_path / "in", tmp_path / "out", ToneModel(), formats=["csv"])
+    assert not batch.failures and [row["stage"] for row in read_rows(tmp_path / "out/a.csv")] == LABELS
+
+
+def test_a_hypnogram_that_cannot_be_compared_gives_no_agreement_and_changes_no_stage(tmp_path):
+    only_where_flat = data.Hypnogram(stages=np.where(np.array(NIGHT) < 0, 2, -1))
+    with pytest.warns(UserWarning, match="no epoch of the hypnogram can be compared"):
+        scored = scoring.score(recorded(tmp_path / "a.edf"), ToneModel(), hypnogram=only_where_flat)
+    assert (scored.agreement, scored.labels, scored.statistics["total_sleep_time"]) == (None, LABELS, 4)
 
 
 @pytest.fixture(scope="module")
@@ -218,4 +273,17 @@ def test_what_the_starter_only_warns_of_does_not_spoil_its_stages(
         scored = scoring.score(
             write_edf(tmp_path / "a.edf", channels, seconds=7200, top=1000, **options), starter
         )
+    assert np.mean(scored.stages == night.stages) > 0.78
+
+
+@pytest.mark.parametrize(
+    "sites", ["C4 C3 F4 F3 O2 O1 M1 M2", "P4 Fz Cz Fp1 Oz F4 C3 Pz"], ids=["right", "wrong"]
+)
+def test_the_guess_at_an_egi_net_does_not_spoil_the_stages(tmp_path, starter, sites):
+    night = simulated(*(f"{name}-Fpz" for name in ELECTRODES), epochs=240)
+    channels = {f"E{number}": np.zeros(7200) for number in range(1, 129)}
+    for number, site in zip((104, 36, 124, 24, 83, 70, 57, 100), sites.split(), strict=True):
+        channels[f"E{number}"] = night.signals[:, ELECTRODES.index(site)].ravel()
+    with pytest.warns(UserWarning, match="EGI HydroCel net of 128"):
+        scored = scoring.score(write_edf(tmp_path / "a.edf", channels, seconds=7200, top=1000), starter)
     assert np.mean(scored.stages == night.stages) > 0.78

@@ -29,16 +29,16 @@ def from_array(
         array = np.atleast_2d(masked_as_nan(signals))
     except ValueError as error:
         raise InputError(f"{source}: its channels differ in length.") from error
-    if array.shape[-1] == epoch and array.ndim == 2 and names and len(names) == 1:
-        array = array[:, None]
+    if array.ndim == 2 and array.shape[1] == epoch:  # One channel's epochs, or one epoch's channels.
+        array = array[:, None] if names is not None and len(names) == 1 else array[None]
     if array.ndim == 3 and epoch in array.shape[1:]:
-        channel_axis = 1 if array.shape[2] == epoch else 2
-        array = np.moveaxis(array, channel_axis, 0).reshape(array.shape[channel_axis], -1)
-    elif array.shape[-1] == epoch and len(array) > 1 and not names:
-        raise InputError(
-            f"{source}: its shape {array.shape} could be that many epochs of one channel, or channels of one "
-            'epoch. Name the channels, as with channels=["EEG"] for one.'
-        )
+        array = array if array.shape[2] == epoch else array.swapaxes(1, 2)
+        if names is None and array.shape[1] > len(array):
+            raise InputError(
+                f"{source}: its shape {np.shape(signals)} could be {array.shape[1]} channels, or that many epochs of "
+                'one channel. Put the epochs first, and name the channels, as with channels=["EEG"] for one.'
+            )
+        array = array.swapaxes(0, 1).reshape(array.shape[1], -1)
     if array.ndim != 2 or array.dtype.kind not in "fiu" or not 0 < array.shape[0] <= array.shape[1]:
         raise InputError(
             f"{source}: it must hold real numbers, as [samples], [channels, samples] or epochs of "
@@ -50,7 +50,7 @@ def from_array(
         raise InputError(f"{source}: it has {len(array)} channels, but {len(names)} names were given.")
     return Recording(
         source=source,
-        montage=Montage(channels.distinct(names)),
+        montage=Montage(channels.distinct([str(name) for name in names])),
         rates=(exact,) * len(array),
         start=start,
         unit_is_given=unit is not None,

@@ -1,24 +1,28 @@
-"""What a BIDS `_channels.tsv` says about a recording's channels."""
+"""What the BIDS tables beside a recording say: its bad channels, their types, and its lights."""
 
 import csv
 import dataclasses
 import itertools
+import math
 import os
 import re
 from pathlib import Path
 
-from jsleep.data import tables
-from jsleep.data.recordings.channels import Kind, squash
+from jsleep.data import limits, tables
+from jsleep.data.recordings import lights
+from jsleep.data.recordings.channels import Kind, matches
+from jsleep.data.recordings.edf_header import number
 from jsleep.data.recordings.montage import Montage
 from jsleep.errors import InputError
 
-_NAME = re.compile(r"(sub-[^_]+(?:_[a-z]+-[^_]+){0,7})_(?:eeg|ieeg|meg)\.", re.IGNORECASE)
+_NAME = re.compile(r"(sub-[^_]+(?:_[a-z]+-[^_]+){0,7})_(?:eeg|ieeg|meg|psg)\.", re.IGNORECASE)
+_UNKNOWN = ("", "n/a")
 # `EEG` and `MISC` are what a converter writes when nobody has said, so they tell nothing.
 _KINDS: dict[str, Kind] = {"eog": "EOG", "heog": "EOG", "veog": "EOG", "emg": "EMG"}
 _KINDS |= dict.fromkeys(("ecg", "resp", "trig", "audio", "gsr", "ppg", "temp"), "other")
 
 
-def _sidecar(recording: Path) -> Path | None:
+def _sidecar(recording: Path, suffix: str) -> Path | None:
     """The nearest one that applies: it may lie in a folder above, and name only some of the entities."""
     if not (name := _NAME.match(recording.name)):
         return None
@@ -27,20 +31,20 @@ def _sidecar(recording: Path) -> Path | None:
     # The data set's root holds the subject's folder.
     depth = next((i + 2 for i, part in enumerate(folder.parts[:-4:-1]) if part == entities[0]), 1)
     folders = [folder, *folder.parents][:depth]
-    candidates = (place / "_".join([*part, "channels.tsv"]) for place in folders for part in subsets)
+    candidates = (place / "_".join([*part, f"{suffix}.tsv"]) for place in folders for part in subsets)
     return next(filter(os.path.isfile, candidates), None)
 
 
-def _rows(sidecar: Path) -> list[dict[str, str]]:
+def _rows(sidecar: Path, needed: str) -> list[dict[str, str]]:
     lines = [line for line in tables.read_text(sidecar).splitlines() if line.strip()]
     try:
         heading, *rows = ([cell.strip() for cell in row] for row in csv.reader(lines or [""], delimiter="\t"))
     except csv.Error as error:
         raise InputError(f"{sidecar}: it cannot be read as a table ({error}).") from error
     heading = [cell.casefold() for cell in heading]
-    if "name" not in heading:
+    if needed not in heading:
         raise InputError(
-            f"{sidecar}: its first line must name the columns, with tabs between: name, type, status."
+            f"{sidecar}: its first line must name the columns, with tabs between, and one {needed!r}."
         )
     return [dict(zip(heading, row, strict=False)) for row in rows]
 
@@ -49,25 +53,53 @@ def _is_bad(row: dict[str, str]) -> bool:
     return row.get("status", "").casefold() == "bad"
 
 
-def with_sidecar(montage: Montage, recording: Path) -> Montage:
-    """With the bad channels and the types of the recording's sidecar, if it has one."""
-    if not (sidecar := _sidecar(recording)):
+def with_sidecar(montage: Montage, recording: Path, as_stored: bool = True) -> Montage:
+    """With the bad channels and the types of the recording's `_channels.tsv`, if it has one.
+
+    A user's `Raw` is not `as_stored`: it may lack channels, or have new ones.
+    """
+    if not (sidecar := _sidecar(recording, "channels")):
         return montage
-    bad, typed, labels = (
-        list(montage.bad),
-        dict(montage.typed),
-        {squash(name): name for name in montage.names},
-    )
-    for row in _rows(sidecar):
-        listed = row.get("name", "")
-        if name := listed if listed in montage.names else labels.get(squash(listed)):
-            bad += [name] if _is_bad(row) else []
-            if kind := _KINDS.get(row.get("type", "").casefold()):
-                typed[name] = kind
+    bad, typed, unlisted, lost = list(montage.bad), dict(montage.typed), set(montage.names), []
+    rows = _rows(sidecar, "name")
+    limits.check_channels(sidecar, len(rows))
+    for row in rows:
+        names = [montage.names[i] for i in matches(row.get("name", ""), montage.names)]
+        unlisted -= set(names)
+        if _is_bad(row):
+            bad += names
+            lost += [] if names else [row.get("name", "")]
+        if kind := _KINDS.get(row.get("type", "").casefold()):
+            typed |= dict.fromkeys(names, kind)
+    if lost and unlisted and as_stored:
+        raise InputError(
+            f"{sidecar}: it marks {lost[0]!r} as bad, which {recording.name} does not have, and does not list its "
+            f"channel {min(unlisted)!r}. Name the channels there as the recording does."
+        )
     return dataclasses.replace(montage, bad=tuple(dict.fromkeys(bad)), typed=tuple(typed.items()))
 
 
 def with_bad_channels(recording: Path) -> list[Path]:
-    """The sidecar, if it marks a channel as bad."""
-    sidecar = _sidecar(recording)
-    return [sidecar] if sidecar and any(map(_is_bad, _rows(sidecar))) else []
+    """The `_channels.tsv`, if it marks a channel as bad."""
+    sidecar = _sidecar(recording, "channels")
+    return [sidecar] if sidecar and any(map(_is_bad, _rows(sidecar, "name"))) else []
+
+
+def lights_beside(recording: Path) -> lights.Lights:
+    """From any column of its `_events.tsv`, in seconds from the first sample of the file."""
+    sidecar = _sidecar(recording, "events")
+    if not (sidecar and re.search(lights.MENTION, tables.read_text(sidecar).encode())):
+        return lights.Lights()
+    return lights.from_annotations(
+        (_seconds(sidecar, row["onset"]), _seconds(sidecar, row.get("duration", "")), text)
+        for row in _rows(sidecar, "onset")
+        for text in row.values()
+        if lights.is_mark(text) and row.get("onset", "") not in _UNKNOWN
+    )
+
+
+def _seconds(sidecar: Path, cell: str) -> float:
+    seconds = 0.0 if cell in _UNKNOWN else number(cell)
+    if not math.isfinite(seconds):
+        raise InputError(f"{sidecar}: a row of the lights has the time {cell!r}. Give it in seconds.")
+    return seconds

@@ -1,14 +1,13 @@
 """A BrainVision recording: what must be checked before MNE opens it, and the dates that MNE drops."""
 
 import datetime
-import math
 import os
 import re
 import warnings
 from pathlib import Path
 
 from jsleep.data import limits, tables
-from jsleep.data.recordings.edf_header import check_is_file, check_no_rival
+from jsleep.data.recordings.edf_header import check_is_file, check_no_rival, number
 from jsleep.errors import InputError
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
@@ -26,13 +25,6 @@ def _fields(path: Path) -> dict[str, str]:
     }
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
-
-
 def parts(path: Path) -> list[Path]:
     """The data and marker files that the header names."""
     fields = _fields(path)
@@ -41,7 +33,7 @@ def parts(path: Path) -> list[Path]:
 
 def check(path: Path) -> None:
     fields = _fields(path)
-    count, interval = (_number(fields.get(key, "")) for key in ("numberofchannels", "samplinginterval"))
+    count, interval = (number(fields.get(key, "")) for key in ("numberofchannels", "samplinginterval"))
     if not (fields.get("datafile") and count >= 1 and interval > 0):
         raise InputError(
             f"{path}: it is not a BrainVision header, or is damaged: it needs a DataFile, and a number above 0 "
@@ -51,6 +43,7 @@ def check(path: Path) -> None:
     for key, value in _UNREAD.items():
         if fields.get(key, "").upper().startswith(value):
             raise InputError(f"{path}: BrainVision data with {key}={value} is not read. Export it as EDF.")
+    markers = _markers(path, fields)
     segments(path)
     data = path.parent / fields["datafile"]
     if not os.path.isfile(data):
@@ -58,7 +51,12 @@ def check(path: Path) -> None:
             f"{path}: its data file {fields['datafile']!r} is missing. If the files were renamed, correct "
             "DataFile and MarkerFile in this header."
         )
-    for named in filter(None, (data, _markers(path, fields))):
+    if fields.get("markerfile") and not markers:
+        raise InputError(
+            f"{path}: its marker file {fields['markerfile']!r} is missing, which holds its start and its pauses. "
+            "Restore it or, if the recording was never paused, delete the line MarkerFile from this header."
+        )
+    for named in filter(None, (data, markers)):
         check_no_rival(path, named)
     if fields.get("dataformat") != "BINARY":
         limits.check_text(data, limits.MAX_CELLS)
@@ -80,7 +78,7 @@ def segments(path: Path) -> list[tuple[float, datetime.datetime | None]]:
     if not (markers := _markers(path, fields)):
         return []
     limits.check_text(markers)
-    content, step, found = markers.read_bytes(), _number(fields.get("samplinginterval", "")) / 1e6, []
+    content, step, found = markers.read_bytes(), number(fields.get("samplinginterval", "")) / 1e6, []
     if not re.search(rb"(?i)\[Marker Infos\]", content):
         raise InputError(f"{markers}: it has no line [Marker Infos]. Export it again, or save it as UTF-8.")
     for line in re.finditer(rb'(?i)(?<=[\r\n])[ \t"]*Mk\d+[ \t]*=([ \t"]*New ?Segment)?[^\r\n]*', content):
@@ -102,7 +100,7 @@ def segments(path: Path) -> list[tuple[float, datetime.datetime | None]]:
 
 
 def _check_length(path: Path, data: Path, fields: dict[str, str], held: int, spare: int) -> None:
-    promised = _number(fields.get("datapoints", ""))
+    promised = number(fields.get("datapoints", ""))
     if not spare and (promised == held or not promised > 0):
         return
     fault = f"{path}: {data.name} holds {held:,} samples a channel{' and part of another' if spare else ''}"

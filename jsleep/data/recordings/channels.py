@@ -145,7 +145,7 @@ def distinct(labels: Sequence[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _matches(wanted: str, names: Sequence[str]) -> list[int]:
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """The channels that match at the strictest level at which any does."""
     for key in (str.strip, squash, _parse, sides):
         if found := [i for i, name in enumerate(names) if key(name) == key(wanted)]:
@@ -155,7 +155,7 @@ def _matches(wanted: str, names: Sequence[str]) -> list[int]:
 
 def derivations(wanted: str, names: Sequence[str]) -> list[Derivation]:
     """Every way to get `wanted` from channels of these names."""
-    if direct := _matches(wanted, names):
+    if direct := matches(wanted, names):
         return [Derivation(i) for i in direct]
     active, reference = sides(wanted)
     parsed = [_parse(name) for name in names]
@@ -176,6 +176,6 @@ def derivations(wanted: str, names: Sequence[str]) -> list[Derivation]:
     return [
         Derivation(a, b)
         for left, right in halves
-        for a in _matches(left, names)
-        for b in _matches(right, names)
+        for a in matches(left, names)
+        for b in matches(right, names)
     ]

@@ -255,11 +255,16 @@ def _text(field: bytes) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", decoded(field)).strip()
 
 
-def _number(field: bytes) -> float:
+def number(text: str) -> float:
+    """NaN if it is none. It may have a decimal comma."""
     try:
-        return float(_text(field).replace(",", ".").replace(" ", ""))
+        return float(text.replace(",", ".").replace(" ", ""))
     except ValueError:
         return math.nan
+
+
+def _number(field: bytes) -> float:
+    return number(_text(field))
 
 
 def _whole(path: Path, field: bytes, name: str, least: int) -> int:

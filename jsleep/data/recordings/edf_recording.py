@@ -45,7 +45,10 @@ def as_recording(header: Header, reader: str) -> Recording:
 
     def read_lights() -> Lights:
         notes = edf.read_annotations(seekable(), mentioning=lights.MENTION)
-        return lights.from_annotations(note._replace(onset=note.onset - stretches[0].onset) for note in notes)
+        marked = lights.from_annotations(
+            note._replace(onset=note.onset - stretches[0].onset) for note in notes
+        )
+        return bids.lights_beside(path).or_else(marked)
 
     return Recording(
         source=str(path),

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 _LAMP = r"lights?|licht|lumi[eè]res?|luz|luces|luc[ei]"
-_OFF = rf"(?:{_LAMP})(?:off|out|aus|uit|[eé]teintes?|apagadas?|spent[ae])|loff|extinction(?:des)?(?:{_LAMP})"
-_ON = rf"(?:{_LAMP})(?:on|an|ein|aan|allum[eé]es?|encendidas?|acces[ae])|lon"
+_TURNED = r"(?:is|are)?(?:turned|switched)?"
+_OFF = rf"(?:{_LAMP}){_TURNED}(?:off|out|aus|uit|[eé]teintes?|apagadas?|spent[ae])|loff|extinction(?:des)?(?:{_LAMP})"
+_ON = rf"(?:{_LAMP}){_TURNED}(?:on|an|ein|aan|allum[eé]es?|encendidas?|acces[ae])|lon"
 # What any of those holds, to spare the parsing of all other annotations.
 MENTION = rb"(?i)li[gc]ht|lu[mzc]|l.?o(?:ff|n)"
 # Scoring software gives a moment the length of an epoch, at most.
@@ -24,9 +25,13 @@ class Lights(NamedTuple):
 
 
 def _says(pattern: str, text: str) -> bool:
-    """Whether one field of the text is just that. A format may put a type before it, or a channel after."""
-    fields = re.split(r"[/|@(]|: | - ", text.casefold())
-    return any(re.fullmatch(pattern, re.sub(r"[\W\d_]", "", field)) for field in fields)
+    """Whether one field of the text is just that. A format may put a type before it, or a remark after."""
+    fields = re.split(r"[/|@(,;]|: | - ", text.casefold())
+    return any(re.fullmatch(f"(?:{pattern})(?:marker)?", re.sub(r"[\W\d_]", "", field)) for field in fields)
+
+
+def is_mark(text: str) -> bool:
+    return bool(re.search(MENTION, text.encode(errors="ignore"))) and _says(f"{_OFF}|{_ON}", text)
 
 
 def from_annotations(annotations: Iterable[tuple[float, float, str]]) -> Lights:
@@ -36,13 +41,13 @@ def from_annotations(annotations: Iterable[tuple[float, float, str]]) -> Lights:
     """
     offs, ons = [], []
     for onset, duration, text in annotations:
-        if not re.search(MENTION, text.encode(errors="ignore")):
+        if not is_mark(text):
             continue
         if _says(_OFF, text):
             offs.append(float(onset))
             if duration > _LONGEST_MOMENT:
                 ons.append(float(onset + duration))
-        elif _says(_ON, text):
+        else:
             ons.append(float(onset))
     # Lights that are on from the first sample say nothing of the morning.
     last_off = max(offs, default=_LONGEST_MOMENT)

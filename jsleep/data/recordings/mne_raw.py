@@ -10,7 +10,7 @@ from jaxtyping import Float32
 from jsleep.data import clock, limits
 from jsleep.data.recordings import bids, lights, mne_recording
 from jsleep.data.recordings.channels import Kind
-from jsleep.data.recordings.edf_header import is_edf
+from jsleep.data.recordings.edf_header import is_edf, is_sound, read_header
 from jsleep.data.recordings.montage import Montage, meanings_in
 from jsleep.data.recordings.traces import Recording, Stretch, Trace, exact_rate
 from jsleep.errors import InputError
@@ -29,13 +29,11 @@ def as_recording(raw: Any, source: str, in_memory: bool) -> Recording:
     """As it is stored, with no gap for a pause."""
     rate, date, count = exact_rate(source, raw.info["sfreq"]), raw.info["meas_date"], int(raw.n_times)
     limits.check_duration(source, abs(raw.first_time))
-    gaps, notes = _gaps(raw), annotations(raw)
+    path, gaps = Path(source), _gaps(raw)
 
     def trace(channel: int) -> Trace:
         unit = "V" if raw.info["chs"][channel]["unit"] == 107 else ""  # FIFF_UNIT_V
-        # MNE unpacks a gzipped file from its start at every read.
-        is_packed = source.casefold().endswith(".gz") and not raw.preload
-        held = _read(raw, source, channel, 0, count, count) if is_packed else None
+        held = _read(raw, source, channel, 0, count, count) if _must_be_read_whole(raw, path) else None
         step = _BLOCK_VALUES // len(raw.ch_names)
 
         def read(first: int, last: int) -> np.ndarray:
@@ -47,9 +45,18 @@ def as_recording(raw: Any, source: str, in_memory: bool) -> Recording:
 
         return Trace(read, unit=unit)
 
+    def read_lights() -> lights.Lights:
+        marked = lights.from_annotations(annotations(raw))
+        # The events of one file say nothing of a night that is joined from several.
+        if len(raw.filenames) > 1 or (listed := bids.lights_beside(path)) == lights.Lights():
+            return marked
+        # Only a FIF file's own first sample may have a time other than 0.
+        cut = raw.first_time - (mne_recording.open_raw(path).first_time if ".fif" in path.suffixes else 0)
+        return lights.Lights(*(None if at is None else at - cut for at in listed)).or_else(marked)
+
     return Recording(
         source=source,
-        montage=bids.with_sidecar(_montage(raw, source), Path(source)),
+        montage=bids.with_sidecar(_montage(raw, path), path, as_stored=not in_memory),
         rates=(rate,) * len(raw.ch_names),
         start=clock.later(date.replace(tzinfo=None), raw.first_time) if date else None,
         stretches=(Stretch(0.0, Fraction(0), count / rate),),
@@ -57,15 +64,25 @@ def as_recording(raw: Any, source: str, in_memory: bool) -> Recording:
         cropped=float(raw.first_time),
         in_memory=in_memory,
         patient=str((raw.info["subject_info"] or {}).get("his_id") or ""),
-        lights=lambda: lights.from_annotations(notes),
-        markers_skip_pauses=len(raw.filenames) > 1 or not is_edf(Path(source)),
+        lights=read_lights,
+        markers_skip_pauses=len(raw.filenames) > 1 or not is_edf(path),
     )
 
 
-def _montage(raw: Any, source: str) -> Montage:
+def _must_be_read_whole(raw: Any, path: Path) -> bool:
+    """At each read, MNE unpacks a gzipped file from its start, and spoils the ends of a channel that it upsamples."""
+    if raw.preload:
+        return False
+    if is_sound(path):
+        header = read_header(path)
+        return len({header.signals[i].samples for i in header.signal_positions}) > 1
+    return path.suffix.casefold() in (".gz", ".gdf")
+
+
+def _montage(raw: Any, path: Path) -> Montage:
     types = zip(raw.ch_names, raw.get_channel_types(), strict=True)
     typed = tuple((name, _KINDS[kind]) for name, kind in types if kind in _KINDS)
-    return Montage(tuple(raw.ch_names), tuple(raw.info["bads"]), typed, meanings_in(Path(source).name))
+    return Montage(tuple(raw.ch_names), tuple(raw.info["bads"]), typed, meanings_in(path.name))
 
 
 def annotations(raw: Any) -> list[tuple[float, float, str]]:

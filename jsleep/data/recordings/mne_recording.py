@@ -14,20 +14,23 @@ from jsleep.errors import InputError
 
 _IN_THE_EXTRA = ("mne", "pymatreader", "h5py")
 _TEXT_HEADERS = (".lay", ".head", ".dap", ".dpa", ".dpo", ".rs3", ".cef", ".ceo", ".xml")
-# MNE's warnings that have no bearing on the samples or their times, or that are given here in other words.
-_IRRELEVANT = re.compile(
-    r"naming conventions|coordinate|position|montage|head radius|fiducial|filter|[hl]\w+pass|impedance"
-    r"|boundary|unknown types|preload|annotation\(s\)|DataPoints",
-    re.IGNORECASE,
+# MNE's warnings that have no bearing on the samples or their times, or that are dealt with here.
+_HARMLESS = (
+    "naming conventions|coordinate|position|montage|head radius|fiducial|filter|(high|low)pass|impedance"
+    "|patient information|unknown types|names are not unique|missing header|unparsable|PSG sample bug"
+    "|file name must have changed|MarkerFile .* not found; using|DataPoints|boundary|preload|physical dimension"
+    r"|annotation\(s\)|onset that is NaN"  # Events that lie nowhere in the recording.
+    r"|meas\w* date|No (PNT|LOG) file"  # The start is then unknown, and whatever needs it is refused.
 )
 
 
 @contextlib.contextmanager
 def reading(source: object) -> Iterator[None]:
-    """Turns MNE's errors and warnings into ones that name the file."""
+    """Turns MNE's errors into ones that name the file, and so too any warning that is not known to be harmless."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="(?!jsleep)")
+            warnings.filterwarnings("error", f"(?s)(?!.*({_HARMLESS}))", RuntimeWarning, module=r"mne\Z")
             yield
     except InputError:
         raise
@@ -37,6 +40,11 @@ def reading(source: object) -> Iterator[None]:
                 f'{source}: its format needs the mne extra: pip install "jsleep[mne]"'
             ) from error
         raise InputError(f"{source}: MNE lacks a package to read it: {error}") from error
+    except RuntimeWarning as doubt:
+        raise InputError(
+            f"{source}: MNE may misread it: {str(doubt).rstrip('.')}. Export it as EDF or, if it is read rightly, "
+            "load it with MNE and give the Raw."
+        ) from doubt
     except MemoryError as error:
         raise InputError(f"{source}: it needs more memory than there is. Is its header damaged?") from error
     except Exception as error:  # A damaged file raises errors of every kind.
@@ -44,12 +52,6 @@ def reading(source: object) -> Iterator[None]:
         raise InputError(
             f"{source}: MNE cannot read it, so it may be truncated or damaged: {cause}."
         ) from error
-    for warning in caught:
-        text = str(warning.message)
-        if warning.category is UserWarning and text.startswith(f"{source}: "):
-            warnings.warn(text, stacklevel=3)
-        elif warning.category is RuntimeWarning and not _IRRELEVANT.search(text):
-            warnings.warn(f"{source}: MNE warns: {text}", stacklevel=3)
 
 
 def open_raw(path: Path) -> Any:

@@ -22,6 +22,7 @@ from jsleep.errors import InputError
 
 # By the second of a `Raw` at which two pieces meet, the seconds that are missing there; None if nothing says.
 Joins = dict[float, float | None]
+_SOMEWHERE = math.inf
 # The marks that MNE, EEGLAB and BrainVision leave there.
 _MARKS = ("bad boundary", "edge boundary", "boundary", "new segment")
 
@@ -40,7 +41,7 @@ def joins_of(raw: Any, stored: Recording, open_file: Callable[[Path], Recording]
         if ending.startswith(".fif") and set(files[1:]) <= set(fif.parts(files[0])):
             return joins  # The parts of a split file are adjacent.
         # `set_annotations` wipes the marks, and then only the files can tell where they meet.
-        return joins | _between_files(files, stored.seconds, open_file) or {stored.seconds: None}
+        return joins | _between_files(files, stored.seconds, open_file) or {_SOMEWHERE: None}
     if ending in (".vhdr", ".ahdr"):
         joins |= _dated([(at - stored.cropped, date) for at, date in brainvision.segments(files[0])])
     elif files and is_sound(files[0]) and (header := read_header(files[0])).discontinuous:
@@ -74,12 +75,15 @@ def _dated(pieces: Sequence[tuple[float, clock.Start]]) -> Joins:
 
 def with_pauses(stored: Recording, joins: Joins) -> Recording:
     """With a gap for each pause of known length. A join at or before 0 s lies in what was cropped."""
-    joins = {at: joins[at] for at in sorted(joins) if at <= stored.seconds and joins[at] != 0}
+    # A join at the last sample, or in what was cropped from the end, parts nothing.
+    joins = {
+        at: joins[at] for at in sorted(joins) if joins[at] != 0 and not stored.seconds <= at < _SOMEWHERE
+    }
     inside = {at: pause for at, pause in joins.items() if at > 0}
-    pauses = {at: pause for at, pause in inside.items() if pause and at < stored.seconds}
+    pauses = {at: pause for at, pause in inside.items() if pause}
     if inside:
         places = [
-            (f"{at:,.0f} s" if at < stored.seconds else "an unknown time")
+            ("an unknown time" if at == _SOMEWHERE else f"{at:,.0f} s")
             + (f" (a pause of {pause:,.0f} s, kept as a gap)" if pause else "")
             for at, pause in inside.items()
         ]

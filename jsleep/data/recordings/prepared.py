@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float
 
 from jsleep.data import limits
 from jsleep.data.night import UNSCORED
@@ -48,7 +48,17 @@ def read(path: Path) -> Recording:
     return from_array(signals[:, None] if signals.ndim == 2 else signals, rate, names, source=str(path))
 
 
-def stages(path: Path) -> Int[np.ndarray, " epochs"] | None:
+def stages(path: Path) -> Float[np.ndarray, " epochs"] | None:
     """Those of `y`, in which 5 is movement and 6 unknown."""
     (codes,) = _arrays(path, "y")
-    return None if codes is None else np.where(np.isin(codes, (5, 6)), UNSCORED, codes)
+    if codes is None:
+        return None
+    codes = codes[:, 0] if codes.shape[1:] == (1,) else codes
+    if codes.dtype.kind not in "iuf" or (
+        5 in codes and 4 not in codes
+    ):  # Where 4 is missing, 5 is likely REM.
+        raise InputError(
+            f"{path}: `y` has the values {np.unique(codes)[:9].tolist()}. Save it as 0 W, 1 N1, 2 N2, 3 N3, 4 REM and "
+            "-1 unscored."
+        )
+    return np.where(np.isin(codes, (5, 6)), UNSCORED, codes.astype(float))
