@@ -62,6 +62,13 @@ def save_table(path, **arrays):
         ("abc-baseline-900001 abc-month09-900001 abc-baseline-900002", "aab"),
         ("homepap-lab-full-1600001 homepap-home-1600001 homepap-home-1600002", "aab"),
         ("north/P01_night1 north/P01_night2 south/P01_night1", "aab"),
+        ("anna_n1 anna_n2 ben_n1 AB-T0 AB-T1", "aabcc"),
+        ("V1/C01 V2/C01 V1/C02", "aab"),
+        ("C01_BL C01_FU C02_wk1 C02_wk12 C03_night001 C03_night002", "aabbcc"),
+        ("P01_placebo P01_drug P02_placebo S03_adapt S03_exp", "aabcc"),
+        ("anna_04Mar2021 anna_05-MAR-2021 ben_04Mar2021", "aab"),
+        ("2001_night1 2001_night2 2002_night1 john_night1 john_night2", "aabcc"),
+        ("site1/anna_night1 site1/anna_night2 site2/anna_night1", "aab"),
         # Nothing here says that two nights are one person's.
         ("night1 night2 night3", "abc"),
         ("2021/night1 2021/night2", "ab"),
@@ -72,6 +79,12 @@ def save_table(path, **arrays):
         ("S1_001 S1_002 patient_2021_001 patient_2021_002", "abcd"),
         ("sim000 sim000v0 sim000v1 sim1000v0 sim1000v1", "abcde"),
         ("study_night_0412 study_night_0413", "ab"),
+        ("sub01 sub02 SN001 SN002 patient_1 patient_2 t1d01 t1d02", "abcdefgh"),
+        ("patients/night1 patients/night2 controls/night1 controls/night2", "abcd"),
+        ("train/night1 train/night2 test/night3 overnight1 overnight2", "abcde"),
+        ("siteA_20210304 siteA_20210305 siteB_20210304", "abc"),
+        ("2021-03-04/bed1 2021-03-04/bed2 2021-03-05/bed1", "abc"),
+        ("lab_night1 lab_night2 group1_n01 group1_n02", "abcd"),
     ],
 )
 def test_names_that_differ_only_by_a_night_or_visit_are_one_person(files, expected):
@@ -114,6 +127,14 @@ def test_a_patient_code_joins_nights_unless_the_subjects_are_known():
     assert identified("xyz", ["X M 02-MAY-1951 Berg_Ole"] * 2 + ["X M 03-MAY-1951 Berg_Ole"]) == "aab"
     assert identified(["P1_night1", "P1_night2", "other", "more"], ["A1", "", "A1", "A2"]) == "aaab"
     assert identified(["SC4001E0", "SC4011E0", "extra"], ["LAB7"] * 3) == "abc"
+
+
+def test_a_code_that_many_different_people_carry_is_their_sites():
+    assert identified("xyz", ["SITE01 X X X"] * 3) == "abc"
+    assert identified(["sub01", "sub02", "sub03_night1", "sub03_night2"], ["UCD"] * 4) == "abcc"
+    born = ["F 02-MAY-1951 Berg_Anna", "M 03-JUN-1960 X", "F 07-JUN-1962 X", "F 02-MAY-1951 Berg_Anna"]
+    assert identified("wxyz", [f"UCD {rest}" for rest in born]) == "abca"
+    assert identified(["sub01", "sub02", "sub03"], ["A17", "A17", "A18"]) == "aab"
 
 
 def test_a_folder_goes_by_headers_and_a_manifest_by_its_list(tmp_path):

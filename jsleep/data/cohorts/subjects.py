@@ -15,33 +15,47 @@ from jsleep.data.cohorts import file_names, public
 from jsleep.data.recordings.recording_files import stem
 
 _NO_NAME = ("", "nan", "n/a", "na", "<na>", "nat", "none", "null", "unknown", "-", "--", "?")
+_GAP = r"[ _.-]?"
+# A place or a group, in a file's name or a header.
+_GROUP = re.compile(
+    rf"(?<![a-z])((site|cent(re|er)|clinic|lab|room|bed|group|batch|cohort){_GAP}(\d\d?|[a-z])?|study|psg|eeg|sleep"
+    r"|(patient|subject|participant|control|case)s?|healthy|train(ing)?|test|val(idation)?|anon[a-z]*|over|full)"
+    r"(?![a-z\d])",
+    re.IGNORECASE,
+)
 _PLACEHOLDER = re.compile(
-    r"x+|[amnf]|0+|9{3,}|anon\w*|pseudonym\w*|de|deid|not?|none|(de|un|no)?(identified|known|defined|specified|named)"
+    r"x+|[amnf]|0+|9{3,}|pseudonym\w*|de|deid|not?|none|(de|un|no)?(identified|known|defined|specified|named)"
     r"|unbekannt|inconnu|null|nil|nan?|nn|empty|blank|removed|redacted|hidden|confidential|available|given|set"
-    r"|default|dummy|test|demo|new|psg|eeg|sleep|study|patient|subject|participant|john|jane|doe|(fe)?male"
+    r"|default|dummy|demo|new|john|jane|doe|(fe)?male|startdate"
     r"|first|last|(no|first|last|sur|fore|patient)?(name|id|code)"
 )
-_GAP = r"[ _.-]?"
 _DATE = re.compile(
-    r"(?<!\d)((19|20)\d\d([_.-]?)(0\d|1[0-2])\3[0-3]\d|[0-3]\d([_.-])[0-3]\d\5(19|20)\d\d)"
-    r"([ _Tt-][0-2]\d([_.:-]?[0-5]\d){1,2})?(?!\d)"
+    r"(?<!\d)((19|20)\d\d([_.-]?)(0\d|1[0-2])\3[0-3]\d|[0-3]\d([_.-])[0-3]\d\5(19|20)\d\d"
+    rf"|[0-3]\d{_GAP}(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec){_GAP}(19|20)\d\d)"
+    r"([ _t-][0-2]\d([_.:-]?[0-5]\d){1,2})?(?!\d)",
+    re.IGNORECASE,
 )
 _VISIT = r"(night|nacht|nuit|noche|notte|visite?|session)"
 _NIGHT = re.compile(
-    rf"{_VISIT}{_GAP}(\d\d?(?!\d)|(one|two|three|[a-d]|i+)(?![a-z]))|(first|second|third|\d(st|nd|rd|th)){_GAP}{_VISIT}"
-    rf"|(?<![a-z])(sess?|run|day|week|month|nap|part|timepoint){_GAP}\d\d?(?!\d)"
-    rf"|(?<![a-z])(baseline|follow{_GAP}up|adaptation|habituation|recovery|screening|retest|pre|post)\d?(?![a-z])"
+    rf"{_VISIT}{_GAP}(0?\d\d?(?!\d)|(one|two|three|[a-d]|i+)(?![a-z]))"
+    rf"|(first|second|third|\d(st|nd|rd|th)){_GAP}{_VISIT}"
+    rf"|(?<![a-z])(sess?|run|day|week|wk|month|year|nap|part|timepoint){_GAP}\d\d?(?!\d)"
+    rf"|(?<![a-z])(baseline|follow{_GAP}up|adaptation|habituation|recovery|screening|retest|pre|post"
+    r"|diagnostic|titration)\d?(?![a-z])"
     # Alone, these would as soon number people. The simulator's sim000v1 is a person.
-    rf"|(?<=\d)(?<!sim\d{{3}})(?<!sim\d{{4}}){_GAP}(n|v|t|d|psg|rec|bl|fu)0?\d(?!\d)",
+    rf"|(?<=\d)(?<!sim\d{{3}})(?<!sim\d{{4}})({_GAP}[nvt]\d\d?|[ _.-]d\d\d?|{_GAP}((psg|rec)0?\d|(bl|fu)0?\d?))"
+    r"(?![a-z\d])|(?<=[a-z])[ _-][nvt]\d(?![a-z\d])|(?<![^/])[nvt]\d(?=/)",
     re.IGNORECASE,
 )
 _FILLER = re.compile(rf"(?<![^\W_])({file_names.KIND}|nights?|features?|tables?)(?![^\W_])", re.IGNORECASE)
-# What follows the number of a person tells their nights apart.
+# What follows the number of a person tells their nights apart, unless it could number people itself: S1_001.
 _PERSON = re.compile(
-    rf".*?(?<![a-z])(patient|subject|participant|person|subj?|pat|pt){_GAP}\d+(?!{_GAP}\d{{3}}|\d)"
-    rf"|(p\d|s\d\d)\d*(?=({_GAP}[a-z]|[ _.-]s?0?\d)?$)",
+    rf"(.*?(?<![a-z])(patient|subject|participant|person|subj?|pat|pt){_GAP}\d+|p\d+|s\d\d+)"
+    rf"(?!\d|{_GAP}\d{{3}})",
     re.IGNORECASE,
 )
+# One person may have been enrolled twice, or had their date of birth mistyped.
+_MOST_IDENTITIES = 2
 
 
 class Evidence(NamedTuple):
@@ -73,6 +87,13 @@ class Clues(NamedTuple):
     hints: frozenset[str] = frozenset()
 
 
+class _Named(NamedTuple):
+    """What a path says without its night or visit, and whether that is sure to be a person."""
+
+    person: str
+    is_sure: bool
+
+
 def name_in(value: object) -> str:
     """The name or number that a cell or a value holds; empty if it holds a sign for none."""
     name = " ".join(unicodedata.normalize("NFKC", _text(value)).split())
@@ -100,10 +121,10 @@ def identify(nights: Sequence[Evidence], folder: str = "") -> list[tuple[str, Cl
     """The subject of each night of a cohort, and its clues. `folder` is the name of the cohort's own."""
     known = [public.subject_of(night.file) for night in nights]
     stated = unified(night.stated or subject for night, subject in zip(nights, known, strict=True))
-    by_name = _people_by_name([night.file for night in nights], bool(_NIGHT.search(folder)))
+    named = _people_by_name([night.file for night in nights], bool(_NIGHT.search(folder)))
     found = [
-        _keys(person if is_sure else "") | _keys(patient_code(night.patient))
-        for night, (person, is_sure) in zip(nights, by_name, strict=True)
+        _keys(name.person if name.is_sure else "", code)
+        for name, code in zip(named, _patient_codes(nights, named), strict=True)
     ]
     # A code that several stated subjects share is a placeholder.
     holders = collections.defaultdict(set)
@@ -116,14 +137,14 @@ def identify(nights: Sequence[Evidence], folder: str = "") -> list[tuple[str, Cl
         if stated[place]:
             clues.append(Clues(_keys(night.scope + stated[place], known[place]), keys | _keys(stated[place])))
         else:
-            clues.append(Clues(keys, _keys(by_name[place][0], night.name)))
+            clues.append(Clues(keys, _keys(named[place].person, night.name)))
 
     members = collections.defaultdict(list)
     for place, first in enumerate(groups(clues, stated)):
         members[first].append(place)
     subjects, taken = dict[int, str](), {*stated, *(night.name for night in nights)}
     for first, places in members.items():
-        shared = [by_name[place][0] for place in places if by_name[place][1] and len(places) > 1]
+        shared = [named[place].person for place in places if named[place].is_sure and len(places) > 1]
         free = [person for person in shared if person not in taken]
         subject = next(filter(None, [*(stated[place] for place in places), *free]), nights[first].name)
         taken.add(subject)
@@ -150,20 +171,6 @@ def groups(clues: Sequence[Clues], subjects: Sequence[Hashable]) -> list[int]:
     return [root(night) for night in range(len(clues))]
 
 
-def patient_code(field: str) -> str:
-    """What identifies a person in a header's patient field; empty if it holds only placeholders."""
-    parts = field.split()
-    if len(parts) > 3 and parts[1].upper() in ("M", "F", "X"):  # EDF+: code, sex, date of birth and name.
-        has_birthday = re.fullmatch(r"(?!01-JAN)\d\d-\w{3}-\d{4}", parts[2].upper())
-        return patient_code(parts[0]) or (
-            parts[3] + parts[2] if has_birthday and patient_code(parts[3]) else ""
-        )
-    rest = re.sub(
-        r"\d+ ?(y|yrs?|years?)\b|\d\d-[a-z]{3}-\d{4}", "", _DATE.sub("", field), flags=re.IGNORECASE
-    )
-    return "" if all(map(_PLACEHOLDER.fullmatch, file_names.words(rest))) else field
-
-
 def assumption(unidentified: int, nights: int) -> str:
     """What a report and the methods must say if nothing identifies the person of some nights."""
     if unidentified >= nights:
@@ -174,39 +181,72 @@ def assumption(unidentified: int, nights: int) -> str:
     )
 
 
-def _people_by_name(files: Sequence[Path], is_a_visit: bool) -> list[tuple[str, bool]]:
-    """What each path says without its night or visit, and whether that is sure to name a person."""
+def _patient_codes(nights: Sequence[Evidence], named: Sequence[_Named]) -> list[str]:
+    """What identifies each night's person in its header. A code that many different people carry is their site's."""
+    fields = [_code_and_name(night.patient) for night in nights]
+    in_headers, in_paths = collections.defaultdict(set), collections.defaultdict(set)
+    for (code, patient), name in zip(fields, named, strict=True):
+        in_headers[key(code)].add(key(patient))
+        if _PERSON.match(name.person):
+            in_paths[key(code)].add(key(name.person))
+    of_sites = {
+        code for code in in_headers if max(len(in_headers[code]), len(in_paths[code])) > _MOST_IDENTITIES
+    }
+    return [
+        _unless_placeholder("" if key(code) in of_sites else code) or _unless_placeholder(patient)
+        for code, patient in fields
+    ]
+
+
+def _code_and_name(field: str) -> tuple[str, str]:
+    """EDF+ has a code, a sex, a date of birth and a name. Any other patient field is a code as a whole."""
+    parts = field.split()
+    if len(parts) > 3 and parts[1].upper() in ("M", "F", "X"):
+        return parts[0], f"{parts[3]} {parts[2]}"
+    return field, ""
+
+
+def _unless_placeholder(text: str) -> str:
+    rest = re.sub(r"\d+ ?(y|yrs?|years?)\b", "", _GROUP.sub("", _DATE.sub("", text)), flags=re.IGNORECASE)
+    return "" if all(map(_PLACEHOLDER.fullmatch, file_names.words(rest))) else text
+
+
+def _people_by_name(files: Sequence[Path], is_a_visit: bool) -> list[_Named]:
+    """Whom each path names. `is_a_visit` says that the cohort's folder holds one visit of each person."""
     found = [_person_in(file) for file in files]
     # Where two folders hold the same name, each numbers its own people.
     folders = collections.defaultdict(set)
     for file, (outer, person, _) in zip(files, found, strict=True):
         folders[key(person), stem(file).casefold()].add(outer)
     is_local = any(len(outers) > 1 for (person, _), outers in folders.items() if person)
-    everyone = {(outer if is_local else "", key(person)) for outer, person, _ in found}
+    names = [f"{outer}-{person}" if is_local and outer and person else person for outer, person, _ in found]
+    is_the_only_name = len(set(map(key, names))) == 1
     people = []
-    for file, (outer, person, is_sure) in zip(files, found, strict=True):
+    for file, name, (_, person, has_nights) in zip(files, names, found, strict=True):
         # A folder that holds every night, or a word before every date, names the study.
         is_beside_night = _NIGHT.search(stem(file)) and _bare(stem(file))
-        names_study = len(everyone) == 1 and not (is_beside_night or _PERSON.match(person))
-        name = f"{outer}-{person}" if is_local and outer and person else person
-        people.append((name, bool(person) and (is_a_visit or (is_sure and not names_study))))
+        names_study = is_the_only_name and not (is_beside_night or _PERSON.match(person))
+        names_anyone = bool(file_names.words(_GROUP.sub("", name)))
+        people.append(_Named(name, names_anyone and (is_a_visit or (has_nights and not names_study))))
     return people
 
 
 def _person_in(file: Path) -> tuple[str, str, bool]:
     """The outer folders, the part of a path that is likeliest to name a person, and whether they have nights."""
-    parts = [*file.parent.parts, stem(file)]
-    has_night = any(_NIGHT.search(part) or _DATE.search(part) for part in parts)
-    left = list(filter(None, map(_bare, parts))) or [""]
+    path = "/".join([*file.parent.parts, stem(file)])
+    has_night = bool(_NIGHT.search(path) or _DATE.search(path))
+    left = _bare(path) or [""]
     for place, part in enumerate(left):
         if person := _PERSON.match(part):
             return "-".join(left[:place]), person[0], has_night or person[0] != "".join(left[place:])
     return "-".join(left[:-1]), left[-1], has_night
 
 
-def _bare(part: str) -> str:
-    left = _FILLER.sub("", _NIGHT.sub("_", _DATE.sub("", part)))
-    return re.sub(r"([ _.-])[ _.-]+", r"\1", left).strip(" _.-")
+def _bare(path: str) -> list[str]:
+    """The parts of a path that say more than a date, a night or a kind of file, without those."""
+    left = _FILLER.sub("", _NIGHT.sub("_", _DATE.sub("", path)))
+    parts = re.sub(r"([ _.-])[ _.-]+", r"\1", left).split("/")
+    return list(filter(None, (part.strip(" _.-") for part in parts)))
 
 
 def _keys(*names: str | None) -> frozenset[str]:
