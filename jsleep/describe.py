@@ -101,9 +101,9 @@ def main(arguments: list[str]) -> int:
     options, path = _options(FLAGS.set), Path(arguments[0])
     if len(arguments) == 2 or (path.is_file() and not is_manifest(path)):
         return _describe_night(arguments, options)
-    found = survey.survey(open_cohort(arguments[0], **options), FLAGS.channels)
-    print(survey.as_text(found))
-    return int(bool(found.problems))
+    text, is_usable = survey.contents(open_cohort(arguments[0], **options), FLAGS.channels)
+    print(text)
+    return int(not is_usable)
 
 
 if __name__ == "__main__":

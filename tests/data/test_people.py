@@ -84,6 +84,7 @@ def save_table(path, **arrays):
         ("train/night1 train/night2 test/night3 overnight1 overnight2", "abcde"),
         ("siteA_20210304 siteA_20210305 siteB_20210304", "abc"),
         ("2021-03-04/bed1 2021-03-04/bed2 2021-03-05/bed1", "abc"),
+        ("S01_P01 S01_P02 S02_P01", "abc"),
         ("lab_night1 lab_night2 group1_n01 group1_n02", "abcd"),
     ],
 )
@@ -257,6 +258,46 @@ def test_no_manifest_table_archive_or_hypnogram_is_passed_over_in_silence(tmp_pa
     shutil.copy(manifest, manifest.with_suffix(".txt"))
     with pytest.raises(InputError, match="Give the one to use"):
         data.open_cohort(tmp_path / "site")
+
+
+def test_a_table_that_joins_nights_is_not_passed_over_for_its_name(tmp_path):
+    for name in ("a", "b", "P1_night1", "P1_night2"):
+        write_night(tmp_path, f"{name}.edf", f"{name}.txt")
+    rows = "file,Patient ID\nP1_night1.edf,1\nP1_night2.edf,1\na.edf,2\n"
+    write(tmp_path / "patients.csv", rows + "b.edf,3")
+    assert people_in(tmp_path) == "aabc"
+    write(tmp_path / "patients.csv", rows + "b.edf,2.0")
+    with pytest.raises(InputError, match=r"patients\.csv: it lists several nights of 2\.0"):
+        data.open_cohort(tmp_path)
+
+
+def test_a_tables_subject_may_be_called_as_in_a_manifest(tmp_path):
+    for name, subject in zip("abc", [1, 1, 2], strict=True):
+        save_table(tmp_path / f"{name}.npz", subject_id=subject)
+    assert people_in(tmp_path) == "aab"
+
+
+def test_a_dead_link_and_bids_events_without_a_recording_are_named(tmp_path):
+    write_edf(tmp_path / "sub-a_eeg.edf")
+    for subject in "ab":
+        FORMATS["onsets-tsv"](tmp_path / f"sub-{subject}_events.tsv", STAGES)
+    (tmp_path / "sub-c").symlink_to(tmp_path / "unmounted")
+    left_out = [Path(note.split(": ")[0]).name for note in data.open_cohort(tmp_path).left_out]
+    assert left_out == ["sub-c", "sub-b_events.tsv"]
+
+
+def test_our_stages_are_known_without_their_column_of_confidence(tmp_path):
+    write_edf(tmp_path / "a.edf")
+    write(tmp_path / "a.csv", "stage,p_W,p_N1,p_N2,p_N3,p_REM\n" + "N2,0,0,1,0,0\n" * 10)
+    with pytest.raises(InputError, match="not taken for an expert's"):
+        data.open_cohort(tmp_path)
+
+
+def test_a_renamed_recording_is_trimmed_if_its_hypnogram_is_of_sleep_edf(tmp_path):
+    write_night(tmp_path, "one.edf", "SC4001EC-Hypnogram.txt")
+    write(tmp_path / "manifest.csv", "recording,hypnogram,subject\none.edf,SC4001EC-Hypnogram.txt,a")
+    cohort = data.open_cohort(tmp_path)
+    assert cohort.prepare_night(cohort.entries[0], np.array([0] * 70 + [2] + [0] * 70)).sum() == 121
 
 
 def test_a_folder_that_is_named_as_sleep_edf_is_not_passed_over_for_a_download(tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ from typing import Any
 from jsleep.data import limits
 from jsleep.data.cohorts import public
 from jsleep.data.cohorts.listing import Listing, Pair, Problem
-from jsleep.data.recordings.recording_files import natural_order
+from jsleep.data.recordings.recording_files import listed, natural_order
 from jsleep.errors import InputError
 from jsleep.files import cache_dir
 
@@ -61,10 +61,9 @@ def fetch(name: str, nights: Collection[str]) -> Listing:
         missing = [file for file in sums if not _has_sum(folder / file, sums[file])]
         failures = _download_all(name, url, folder, missing, sums)
     except (_UnreachableError, _BadFileError) as error:
-        some = ", ".join(missing[:6]) + (f" and {len(missing) - 6} more" if len(missing) > 6 else "")
         raise InputError(
             f"{name} cannot be downloaded from {shown}/: {error}.\n"
-            f"Fetch these files from there by other means: {some}.\n"
+            f"Fetch these files from there by other means: {listed(missing)}.\n"
             f"Put them in {folder}, keeping their subfolders, and run this again. Or give any folder that "
             f"holds them as --data=FOLDER --set=nights={name}, or set JSLEEP_MIRROR to the address of a mirror."
         ) from error

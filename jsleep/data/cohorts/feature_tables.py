@@ -1,6 +1,7 @@
 """A cohort of `.npz` tables, one a night, that hold a researcher's own features."""
 
 import collections
+import re
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -8,21 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
-from jsleep.data import limits
+from jsleep.data import limits, tables
 from jsleep.data.cohorts.cohort import Entry
+from jsleep.data.cohorts.headings import SUBJECT
 from jsleep.data.cohorts.listing import Listing, Pair, Problem, distinct_names
 from jsleep.data.cohorts.recorded import ListedCohort, digest
-from jsleep.data.cohorts.subjects import unified
+from jsleep.data.cohorts.subjects import as_text, unified
 from jsleep.data.hypnograms.hypnogram import checked_stages
 from jsleep.data.night import FeatureTable
 from jsleep.errors import InputError
 
-LAYOUT = "feature tables"
 
-
-def list_tables(root: Path, paths: Sequence[Path]) -> tuple[Listing, tuple[str, ...]]:
-    """The tables' rows, and the names of their columns."""
-    listing, described = Listing(LAYOUT, root=root), {}
+def list_tables(root: Path, paths: Sequence[Path]) -> Listing:
+    listing, described = Listing("feature tables", root=root), {}
     names = distinct_names({path: path.stem for path in paths}, root)
     for path in paths:
         try:
@@ -30,7 +29,7 @@ def list_tables(root: Path, paths: Sequence[Path]) -> tuple[Listing, tuple[str, 
         except InputError as error:
             listing.problems.append(Problem(names[path], str(error)))
     usual = collections.Counter(columns for _, columns in described.values()).most_common(1)
-    features = usual[0][0] if usual else ()
+    features = listing.feature_names = usual[0][0] if usual else ()
     lists_subjects = any(subject is not None for subject, _ in described.values())
     for path, (subject, columns) in described.items():
         if columns != features:
@@ -41,7 +40,7 @@ def list_tables(root: Path, paths: Sequence[Path]) -> tuple[Listing, tuple[str, 
             listing.pairs.append(Pair(names[path], subject or "", path, path))
             continue
         listing.problems.append(Problem(names[path], f"{path}: {fault}"))
-    return listing, features
+    return listing
 
 
 class TableCohort(ListedCohort):
@@ -82,14 +81,11 @@ def _describe(path: Path) -> tuple[str | None, tuple[str, ...]]:
         raise InputError(
             f"{path}: `subject` must name one subject, not {len(subjects)}. Save one table a night."
         )
-    names = _texts(arrays["names"]) if "names" in arrays else [f"feature {i + 1}" for i in range(shape[1])]
+    numbered = [f"feature {i + 1}" for i in range(shape[1])]
+    names = list(map(as_text, arrays["names"].ravel().tolist())) if "names" in arrays else numbered
     if len(names) != shape[1]:
         raise InputError(f"{path}: it has {shape[1]} features, but {len(names)} names.")
     return subjects.pop(), tuple(names)
-
-
-def _texts(array: np.ndarray) -> list[str]:
-    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in array.ravel().tolist()]
 
 
 def _read(path: Path, wanted: Sequence[str]) -> tuple[tuple[int, ...], dict[str, np.ndarray]]:
@@ -97,12 +93,16 @@ def _read(path: Path, wanted: Sequence[str]) -> tuple[tuple[int, ...], dict[str,
     try:
         with zipfile.ZipFile(path) as archive:
             held = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+            if spelled := [name for name in held if re.fullmatch(SUBJECT, tables.plain(name))]:
+                held.setdefault("subject", held[spelled[0]])
             if not {"features", "stages"} <= held.keys():
                 raise InputError(
                     f"{path}: a feature table needs the arrays `features` and `stages`, and may have `subject` "
                     f"and `names`. It has: {', '.join(held) or 'none'}."
                 )
-            limits.check_size(path, sum(info.file_size for info in held.values()), limits.MAX_TABLE_BYTES)
+            limits.check_size(
+                path, sum(info.file_size for info in archive.infolist()), limits.MAX_TABLE_BYTES
+            )
             shapes = {name: _shape(path, archive, held[name]) for name in {"features", *wanted} & held.keys()}
             arrays = {
                 name: np.lib.format.read_array(archive.open(held[name])) for name in wanted if name in held
@@ -116,11 +116,10 @@ def _read(path: Path, wanted: Sequence[str]) -> tuple[tuple[int, ...], dict[str,
 
 def _shape(path: Path, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> tuple[int, ...]:
     with archive.open(info) as member:
-        is_first_version = np.lib.format.read_magic(member) == (1, 0)
-        read = (
-            np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
-        )
-        shape, _, dtype = read(member)
+        if np.lib.format.read_magic(member) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(member)
     if dtype.hasobject:
         raise InputError(
             f"{path}: {info.filename} holds pickled objects, which are not safe to load. "

@@ -30,20 +30,18 @@ def list_folder(root: Path, files: Files, scorer: int | str, user: Reading) -> L
     """Pairs the recordings below `root` with their hypnograms. It names the subjects that the layout knows."""
     files = _without_copies(_without_extras(files))
     found = pairing.candidates(files)
-    claimed = {candidate.path for candidates in found.values() for candidate in candidates}
     known = {path: layout for path in found if (layout := _public_layout(path, found[path]))}
     listing = Listing(_layout(found, known), left_out=files.left_out, root=root)
+    claimed = {candidate.path for candidates in found.values() for candidate in candidates}
+    unclaimed = [path for path in files.others if path not in claimed]
     found |= {path: _one_copy(layout, found[path]) for path, layout in known.items()}
     if listing.layout == BIDS:
-        found, claimed = _bids_candidates(files, found, listing), set(files.others)
+        found, unclaimed = _bids_candidates(unclaimed, found, listing), []
+        listing.scope = _bids_name(root)
     if listing.layout == ISRUC:
-        # Each scoring comes twice. The workbooks were edited by hand, and some have typing errors.
-        for recording, candidates in found.items():
-            as_text = {c.scorer for c in candidates if c.path.suffix.casefold() == ".txt"}
-            found[recording] = [
-                c for c in candidates if c.scorer not in as_text or c.path.suffix.casefold() == ".txt"
-            ]
-    names, subjects, scope = _names_and_subjects(root, list(found), listing.layout)
+        found = {path: _without_workbooks(candidates) for path, candidates in found.items()}
+        listing.scope = f"{root.resolve()}/"
+    names, subjects = _names_and_subjects(root, list(found), listing.layout)
     subjects |= {path: names[path] for path in known if path in names and not public.subject_of(path)}
     first_of: dict[object, Path] = {}
     for recording, candidates in found.items():
@@ -66,10 +64,10 @@ def list_folder(root: Path, files: Files, scorer: int | str, user: Reading) -> L
             aside = " What jsleep wrote of it is not taken for an expert's." if ours else ""
             listing.problems.append(Problem(names[recording], f"{error}{aside}"))
             continue
+        name, subject = names[recording], subjects.get(recording, "")
         codes = _ISRUC_CODES if listing.layout == ISRUC else ""
-        row = names[recording], subjects.get(recording, ""), recording, hypnogram, within, codes
-        listing.pairs.append(Pair(*row, scope=scope, scorings=scorings))
-    _report_strays([path for path in files.others if path not in claimed], set(known.values()), user, listing)
+        listing.pairs.append(Pair(name, subject, recording, hypnogram, within, codes, scorings=scorings))
+    _report_strays(unclaimed, set(known.values()), user, listing)
     return listing
 
 
@@ -87,12 +85,9 @@ def _without_extras(files: Files) -> Files:
         is_actigraphy = path.parent.name == "actigraphy" and path.suffix == ".csv"
         return any(tail and (is_actigraphy or re.fullmatch(layout.extras, tail)) for layout, tail in tails)
 
-    return Files(
-        [path for path in files.recordings if not is_extra(path)],
-        [path for path in files.others if not is_extra(path)],
-        left_out=files.left_out
-        + [f"{path}: it holds no EEG." for path in files.recordings if is_extra(path)],
-    )
+    extras = [f"{path}: it holds no EEG." for path in files.recordings if is_extra(path)]
+    recordings, others = ([p for p in paths if not is_extra(p)] for paths in (files.recordings, files.others))
+    return Files(recordings, others, left_out=files.left_out + extras)
 
 
 def _without_copies(files: Files) -> Files:
@@ -136,6 +131,12 @@ def _one_copy(layout: public.Layout, found: list[Candidate]) -> list[Candidate]:
     return [candidate for candidate, tail in tails.items() if tail == best or tail not in layout.hypnograms]
 
 
+def _without_workbooks(found: list[Candidate]) -> list[Candidate]:
+    """ISRUC has each scoring twice. Its workbooks were edited by hand, and some have typing errors."""
+    texts = [candidate for candidate in found if candidate.path.suffix.casefold() == ".txt"]
+    return texts + [c for c in found if c.scorer not in {text.scorer for text in texts}]
+
+
 def _layout(found: dict[Path, list[Candidate]], known: dict[Path, public.Layout]) -> str:
     for layout, count in collections.Counter(known.values()).items():
         if 2 * count > len(found):
@@ -160,23 +161,19 @@ def _layout(found: dict[Path, list[Candidate]], known: dict[Path, public.Layout]
 
 def _names_and_subjects(
     root: Path, recordings: list[Path], layout: str
-) -> tuple[dict[Path, str], dict[Path, str], str]:
-    """The name of each night, the subjects that only the layout knows, and the scope of those."""
-    short, subjects, scope = {path: short_name(path) for path in recordings}, {}, ""
+) -> tuple[dict[Path, str], dict[Path, str]]:
+    """The name of each night, and the subjects that only the layout knows."""
+    short, subjects = {path: short_name(path) for path in recordings}, {}
+    prefixes = {path: stem(path).split("_")[0] for path in recordings}
     if layout == BIDS:
-        people, scope = _bids_people(root), _bids_name(root)
-        labels = {path: stem(path).split("_")[0] for path in recordings}
-        subjects = {
-            path: people.get(label, label) for path, label in labels.items() if label.startswith("sub-")
-        }
+        people = _bids_people(root)
+        subjects = {path: people.get(sub, sub) for path, sub in prefixes.items() if sub.startswith("sub-")}
     elif layout == NCH:
-        subjects = {
-            path: f"nch-{stem(path).split('_')[0]}" for path in recordings if _NCH_NIGHT.fullmatch(stem(path))
-        }
+        subjects = {path: f"nch-{prefixes[path]}" for path in recordings if _NCH_NIGHT.fullmatch(stem(path))}
     elif layout == MASS:
         subjects = {path: name for path, name in short.items() if _MASS_NIGHT.match(name)}
     elif layout == ISRUC:
-        sessions, scope = collections.defaultdict(set), f"{root.resolve()}/"
+        sessions = collections.defaultdict(set)
         for path in recordings:
             sessions[path.parent.parent].add(stem(path))
         for path in recordings:
@@ -190,7 +187,7 @@ def _names_and_subjects(
     names = distinct_names(short, root)
     if layout == sleep_edf.LAYOUT:
         names |= {path: night for path in recordings if (night := sleep_edf.night_of(path.name))}
-    return names, subjects, scope
+    return names, subjects
 
 
 def _entities(path: Path) -> dict[str, str]:
@@ -202,19 +199,17 @@ def _night_entities(path: Path) -> frozenset[tuple[str, str]]:
 
 
 def _bids_candidates(
-    files: Files, by_name: dict[Path, list[Candidate]], listing: Listing
+    unclaimed: list[Path], by_name: dict[Path, list[Candidate]], listing: Listing
 ) -> dict[Path, list[Candidate]]:
     """A recording's own events, and those of its session that belong to no recording, such as acq-scoring."""
 
     def device(path: Path) -> str:
         return _entities(path).get("acq", "").casefold()
 
-    owned = {candidate.path for candidates in by_name.values() for candidate in candidates}
     loose = collections.defaultdict(list)
     devices: dict[object, dict[str, Path]] = collections.defaultdict(dict)
-    for path in files.others:
-        if path not in owned and names_a_hypnogram(path):
-            loose[_entities(path).get("sub")].append(path)
+    for path in filter(names_a_hypnogram, unclaimed):
+        loose[_entities(path).get("sub")].append(path)
     for path in by_name:
         devices[_night_entities(path)][device(path)] = path
     found = {}
@@ -229,6 +224,9 @@ def _bids_candidates(
         others = tuple(filter(None, devices[night]))
         named = named or [path for path in shared if not device(path).startswith(others)]
         found[recording] = candidates + [Candidate(path) for path in named]
+    used = {candidate.path for candidates in found.values() for candidate in candidates}
+    unused = [path for sub, paths in loose.items() if sub for path in paths if path not in used]
+    listing.left_out += [f"{path}: these events belong to no recording in use." for path in unused]
     return found
 
 
@@ -257,17 +255,14 @@ def _report_strays(
     for path in unclaimed:
         tails = [tail for layout in layouts if (tail := public.tail(layout, path)) in layout.hypnograms]
         is_alike = re.sub(r"\d+", "0", path.name) in shapes
-        if tails or (
-            not is_public and _is_hypnogram(path, user, is_alike) and not scored_files.is_ours(path)
-        ):
+        if tails or (not is_public and _is_hypnogram(path, user, is_alike)):
             night = path.name[: -len(tails[0])] if tails else sleep_edf.night_of(path.name) or path.stem
-            listing.problems.append(
-                Problem(night, f"{path}: this hypnogram has no recording of the same name.")
-            )
+            fault = "this hypnogram has no recording of the same name."
+            listing.problems.append(Problem(night, f"{path}: {fault}"))
 
 
 def _is_hypnogram(path: Path, user: Reading, is_alike: bool) -> bool:
-    outcome = pairing.read_quietly(path, user)
+    outcome = None if scored_files.is_ours(path) else pairing.read_quietly(path, user)
     # A short list of numbers or a table of participants can pass for a hypnogram, but is not named as one.
     is_named = is_alike or (names_a_hypnogram(path) and file_key(path))
     return bool(outcome and is_named) or (isinstance(outcome, Hypnogram) and len(set(outcome.stages)) > 2)

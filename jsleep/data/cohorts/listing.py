@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from jsleep.data.cohorts import subjects
 from jsleep.data.cohorts.cohort import Entry
+from jsleep.data.cohorts.subjects import Evidence, identify
 from jsleep.data.hypnograms.hypnogram import Hypnogram, checked_stages
 from jsleep.data.hypnograms.labels import Legend, NoStagesError
 from jsleep.data.hypnograms.overrides import Overrides
@@ -52,7 +52,7 @@ class Reading:
 class Pair:
     """A night's files. `scorer` picks a column of the hypnogram, and `stage_codes` is the layout's legend.
 
-    `subject` is empty unless the user or the layout gives it, and `scope` is as for `subjects.Evidence`.
+    `subject` is empty unless the user or the layout gives it.
     Where the scorings are to be combined, `scorings` has each scorer's file, by the scorer's name.
     """
 
@@ -63,7 +63,6 @@ class Pair:
     scorer: int = 1
     stage_codes: str = ""
     fold: str = ""
-    scope: str = ""
     scorings: Mapping[str, Path] = dataclasses.field(default_factory=dict, kw_only=True)
 
 
@@ -74,31 +73,24 @@ class Problem(NamedTuple):
 
 @dataclasses.dataclass
 class Listing:
-    """`left_out` says what the layout passes over on purpose, which is no problem."""
+    """`scope` is as for `subjects.Evidence`, and the rest as for `Cohort`."""
 
     layout: str
     pairs: list[Pair] = dataclasses.field(default_factory=list)
     problems: list[Problem] = dataclasses.field(default_factory=list)
     left_out: list[str] = dataclasses.field(default_factory=list)
     root: Path = Path()
+    scope: str = ""
+    feature_names: tuple[str, ...] | None = None
 
     def entries(self) -> list[Entry]:
         """The rows with their subjects, by the one rule."""
-        evidence = [
-            subjects.Evidence(
-                pair.name,
-                Path(*_folders(pair.recording, self.root), pair.recording.name),
-                pair.subject,
-                pair.scope,
-                patient_of(pair.recording),
-            )
-            for pair in self.pairs
-        ]
-        found = subjects.identify(evidence, self.root.resolve().name)
-        return [
-            Entry(p.name, subject, p.fold, clues)
-            for p, (subject, clues) in zip(self.pairs, found, strict=True)
-        ]
+        evidence = []
+        for pair in self.pairs:
+            file = Path(*_folders(pair.recording, self.root), pair.recording.name)
+            evidence.append(Evidence(pair.name, file, pair.subject, self.scope, patient_of(pair.recording)))
+        found = zip(self.pairs, identify(evidence, self.root.resolve().name), strict=True)
+        return [Entry(pair.name, subject, pair.fold, clues) for pair, (subject, clues) in found]
 
 
 def patient_of(recording: Path) -> str:

@@ -4,12 +4,13 @@ import contextlib
 import dataclasses
 import os
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 from jsleep.data.cohorts import headings, scored_files
 from jsleep.data.cohorts.file_names import short_name
 from jsleep.data.cohorts.listing import Listing, Pair, Problem, distinct_names
-from jsleep.data.cohorts.subjects import name_in
+from jsleep.data.cohorts.subjects import key, name_in
 from jsleep.data.recordings import recording_files
 from jsleep.data.recordings.edf_header import check_is_file, is_edf
 from jsleep.data.tables import Row
@@ -35,13 +36,40 @@ HEADINGS = headings.Headings(
 
 def is_manifest(path: Path) -> bool:
     """Whether a file is a table whose header names the recordings and their hypnograms or subjects."""
+    return any(_rows_with(path, "recording", other) is not None for other in ("hypnogram", "subject"))
+
+
+def check_unread_lists(files: Sequence[Path], listing: Listing) -> None:
+    """Refuses a folder that was listed by its files' names, if a table in it knows the subjects better."""
+    paired = {pair.hypnogram for pair in listing.pairs}
+    for file in files:
+        if file.name.casefold() in FILE_NAMES and is_manifest(file):
+            raise InputError(
+                f"{file}: only a manifest in the cohort's own folder is read, so its subjects would be lost. "
+                "Give each such folder, as in --data=A,B, or list all the nights in one manifest."
+            )
+        is_beside = file.parent == listing.root and file.suffix.casefold() in (".csv", ".tsv", ".xlsx")
+        if is_beside and file not in paired and (rows := _rows_with(file, "recording", "subject")):
+            entries = zip(listing.pairs, listing.entries(), strict=True)
+            taken_for = {pair.recording: entry.subject for pair, entry in entries}
+            first_of: dict[str, str] = {}
+            for recording, subject in rows:
+                person = taken_for.get(file.parent / recording)
+                if person and key(subject) and first_of.setdefault(key(subject), person) != person:
+                    raise InputError(
+                        f"{file}: it lists several nights of {subject}, but is not named as a manifest. Give it as "
+                        "--data, or give each feature table its `subject`, or move it out of the folder."
+                    )
+
+
+def _rows_with(path: Path, *roles: str) -> list[list[str]] | None:
+    """Each row's cells of these roles; None unless the file is a table that has them."""
+    wanted = dataclasses.replace(HEADINGS, required=roles)
     with contextlib.suppress(InputError, OSError):
-        looser = (
-            dataclasses.replace(HEADINGS, required=("recording", other)) for other in ("hypnogram", "subject")
-        )
-        is_recording = is_edf(path) or recording_files.needs_mne(path)
-        return not is_recording and any(wanted.header(wanted.table(path)) for wanted in looser)
-    return False
+        if not (is_edf(path) or recording_files.needs_mne(path)):
+            columns, rows = wanted.read(path, wanted.table(path), "a manifest")
+            return [[row.cell(columns[role]) for role in roles] for row in rows]
+    return None
 
 
 def manifest_of(data: Path) -> Path | None:
@@ -113,14 +141,14 @@ def _by_night(rows: list[Row], columns: dict[str, int]) -> list[list[Row]]:
     """Rows that differ in their `scorer`, but not in their recording, subject or fold, are one night."""
     nights: dict[object, list[Row]] = {}
     for place, row in enumerate(rows):
-        key: object = place
+        group: object = place
         if "scorer" in columns and (scorer := row.cell(columns["scorer"])):
             night = tuple(
                 row.cell(columns[role]) for role in ("recording", "subject", "fold") if role in columns
             )
             if scorer not in (other.cell(columns["scorer"]) for other in nights.get(night, ())):
-                key = night
-        nights.setdefault(key, []).append(row)
+                group = night
+        nights.setdefault(group, []).append(row)
     return list(nights.values())
 
 
@@ -140,9 +168,8 @@ def _scorings(
         raise InputError("its recording is listed twice.")
     within = 1
     if isinstance(scorer, str):
-        chosen = [(name, row, column) for name, row, column in cells.values() if row.cell(column)] or [
-            cells[1]
-        ]
+        filled = [(name, row, column) for name, row, column in cells.values() if row.cell(column)]
+        chosen = filled or [cells[1]]
     elif len(cells) == 1:
         chosen, within = [cells[1]], scorer
     elif scorer in cells:

@@ -17,10 +17,11 @@ from jsleep.data.cohorts.scorings import OneScoringError, has_several
 from jsleep.data.hypnograms.labels import parse_stage_codes
 from jsleep.data.hypnograms.overrides import parse_overrides
 from jsleep.data.hypnograms.reading import check_scorer
+from jsleep.data.recordings import recording_files
 from jsleep.errors import InputError, suggestion
 
 _LOCAL_SETS = {"isruc": "ISRUC-Sleep", "mass-ss3": "MASS SS3"}
-_SHOWN_PROBLEMS, _SHOWN_NIGHTS = 20, 8
+_SHOWN_PROBLEMS = 20
 
 
 def open_cohort(
@@ -54,35 +55,30 @@ def open_cohort(
     """
     user = Reading(parse_stage_codes(stage_codes), parse_overrides(hypnogram_options), unit)
     asked = [nights] if isinstance(nights, str) else list(nights)
-    wanted = [
-        night
-        for name in asked
-        for night in (sorted(public.SETS[name].nights) if name in public.SETS else [name])
-    ]
-    if isinstance(scorer, str) and scorer not in COMBINED:
-        raise InputError(f"scorer is a number from 1, {' or '.join(COMBINED)}, and cannot be {scorer!r}.")
+    wanted = []
+    for name in asked:
+        wanted += sorted(public.SETS[name].nights) if name in public.SETS else [name]
+    combined = scorer if isinstance(scorer, str) else ""
     if not isinstance(scorer, str):
         check_scorer(scorer)
-    name, features = os.fspath(data), None
-    if isinstance(data, str) and _is_named_set(name):
-        listing = _named_set(name, wanted, scorer)
+    elif scorer not in COMBINED:
+        raise InputError(f"scorer is a number from 1, {' or '.join(COMBINED)}, and cannot be {scorer!r}.")
+    if isinstance(data, str) and _is_named_set(data):
+        name, listing = data, _named_set(data, wanted, scorer)
     else:
-        path = _existing(name)
+        path = _existing(os.fspath(data))
         name = Path(os.path.abspath(path)).name if path.is_dir() else path.stem
-        listing, features = _listing(path, asked, scorer, user)
+        listed = manifest.manifest_of(path)
+        listing = manifest.read_manifest(listed, scorer) if listed else _folder(path, asked, scorer, user)
     entries = listing.entries()  # Of all nights, so that a subset has the same subjects.
     if kept := set(wanted):
-        _check_nights(
-            data, wanted, {pair.name for pair in listing.pairs} | {p.night for p in listing.problems}
-        )
+        _check_nights(data, wanted, {entry.name for entry in entries} | {p.night for p in listing.problems})
         entries = [entry for entry in entries if entry.name in kept]
         listing.pairs = [pair for pair in listing.pairs if pair.name in kept]
         listing.problems = [problem for problem in listing.problems if problem.night in kept]
     if not entries:
-        thing = "recording with a hypnogram" if features is None else "feature table that can be read"
-        raise _nothing_in(data, thing, [problem.message for problem in listing.problems])
-    combined = scorer if isinstance(scorer, str) else ""
-    if combined and (features or not any(has_several(pair, user) for pair in listing.pairs)):
+        raise _nothing_in(data, listing)
+    if combined and (listing.feature_names or not any(has_several(pair, user) for pair in listing.pairs)):
         raise OneScoringError(
             f"{data} has one scoring a night, so scorer={scorer} would change nothing. End the names of a night's "
             "hypnograms in _1 and _2, or give a manifest the columns hypnogram1 and hypnogram2, or use "
@@ -90,48 +86,29 @@ def open_cohort(
         )
     # A public name invites comparison with published figures, so a folder cannot claim one by its name.
     name = f"{name}-subset" if name in (*public.SETS, *_LOCAL_SETS) else name
-    if features:
-        tables = TableCohort(name, listing, entries)
-        tables.feature_names = features
-        return tables
+    if listing.feature_names:
+        return TableCohort(name, listing, entries)
     cohort = RecordedCohort(name, listing, entries, user, trim_wake, combined)
     if not cohort.simulated:
         cohort.name = _public_name(listing) or name
     return cohort
 
 
-def _listing(
-    path: Path, asked: Collection[str], scorer: int | str, user: Reading
-) -> tuple[Listing, tuple[str, ...] | None]:
-    """The rows of a manifest or a folder, and the columns if they are feature tables."""
-    if listed := manifest.manifest_of(path):
-        return manifest.read_manifest(listed, scorer), None
+def _folder(path: Path, asked: Collection[str], scorer: int | str, user: Reading) -> Listing:
+    """The rows of a folder's recordings, or else of its feature tables."""
     files = _of_one_edition(scanning.scan(path), asked)
-    if inner := [
-        file
-        for file in files.others
-        if file.name.casefold() in manifest.FILE_NAMES and manifest.is_manifest(file)
-    ]:
-        raise InputError(
-            f"{inner[0]}: only a manifest in the cohort's own folder is read, so its subjects would be lost. "
-            "Give each such folder, as in --data=A,B, or list all the nights in one manifest."
-        )
     listing = folders.list_folder(path, files, scorer, user)
-    if any(pair.recording.suffix.casefold() == ".npz" for pair in listing.pairs):
-        listing.problems += [
-            Problem(t.stem, f"{t}: it lacks the others' arrays `x` and `fs`.") for t in files.tables
-        ]
-        return listing, None
-    if listing.pairs or not files.tables:
-        listing.left_out += [
-            f"{table}: a folder of recordings has no use for a table." for table in files.tables
-        ]
-        return listing, None
-    listing, features = list_tables(path, files.tables)
-    listing.left_out = files.left_out + [
-        f"{file}: it has no hypnogram, and is no table." for file in files.recordings
-    ]
-    return listing, features
+    if files.tables and not listing.pairs:
+        listing = list_tables(path, files.tables)
+        unpaired = [f"{file}: it has no hypnogram, and is no table." for file in files.recordings]
+        listing.left_out = files.left_out + unpaired
+    elif any(pair.recording.suffix.casefold() == ".npz" for pair in listing.pairs):
+        fault = "it lacks the others' arrays `x` and `fs`."
+        listing.problems += [Problem(table.stem, f"{table}: {fault}") for table in files.tables]
+    else:
+        listing.left_out += [f"{t}: a folder of recordings has no use for a table." for t in files.tables]
+    manifest.check_unread_lists(files.others, listing)
+    return listing
 
 
 def _is_named_set(name: str) -> bool:
@@ -181,28 +158,25 @@ def _existing(data: str) -> Path:
 
 def _check_nights(data: object, wanted: Collection[str], known: Collection[str]) -> None:
     if unknown := [night for night in wanted if night not in known]:
+        is_a_set = difflib.get_close_matches(unknown[0], public.SETS, 1, 0.8)
+        is_a_slip = known and len(unknown) <= 5
         advice = (
-            suggestion(
-                unknown[0],
-                public.SETS if difflib.get_close_matches(unknown[0], public.SETS, 1, 0.8) else known,
-            )
-            if known
-            else "It has no nights at all."
+            suggestion(unknown[0], public.SETS if is_a_set else known)
+            if is_a_slip
+            else f"It has {len(known)}."
         )
-        if len(unknown) > _SHOWN_NIGHTS:
-            unknown[_SHOWN_NIGHTS:], advice = (
-                [f"and {len(unknown) - _SHOWN_NIGHTS} more"],
-                f"It has {len(known)}.",
-            )
-        raise InputError(f"{data} has no night {', '.join(unknown)}. {advice}")
+        raise InputError(f"{data} has no night {recording_files.listed(unknown)}. {advice}")
 
 
-def _nothing_in(data: object, thing: str, problems: Sequence[str]) -> InputError:
-    lines = [f"  {problem}" for problem in problems[:_SHOWN_PROBLEMS]]
-    if len(problems) > _SHOWN_PROBLEMS:
-        lines.append(f"  and {len(problems) - _SHOWN_PROBLEMS} more.")
+def _nothing_in(data: object, listing: Listing) -> InputError:
+    thing = (
+        "recording with a hypnogram" if listing.feature_names is None else "feature table that can be read"
+    )
+    lines = [f"  {problem.message}" for problem in listing.problems]
+    if len(lines) > _SHOWN_PROBLEMS:
+        lines[_SHOWN_PROBLEMS:] = [f"  and {len(lines) - _SHOWN_PROBLEMS} more."]
     advice = " It needs pairs such as night1.edf and night1.txt, or .npz feature tables, or a manifest."
-    return InputError("\n".join([f"{data} holds no {thing}.{'' if problems else advice}", *lines]))
+    return InputError("\n".join([f"{data} holds no {thing}.{'' if lines else advice}", *lines]))
 
 
 def _public_name(listing: Listing) -> str | None:

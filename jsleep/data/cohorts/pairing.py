@@ -10,15 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsleep.data.cohorts.file_names import (
-    SCORER,
-    Key,
-    file_key,
-    names_a_hypnogram,
-    short_name,
-    telling_words,
-    words,
-)
+from jsleep.data.cohorts import file_names
+from jsleep.data.cohorts.file_names import SCORER, Key, file_key, names_a_hypnogram, words
 from jsleep.data.cohorts.listing import Files, Reading
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.reading import NOT_A_HYPNOGRAM
@@ -69,7 +62,7 @@ def candidates(files: Files) -> dict[Path, list[Candidate]]:
 def _folder_words(path: Path) -> set[_Word]:
     """Each word of its folders with its count so far, and one that all paths have."""
     folders = re.sub(rf"{SCORER}\d$", "", str(path.parent), flags=re.IGNORECASE)
-    counts = collections.Counter(["", *telling_words(folders)])
+    counts = collections.Counter(["", *file_names.telling_words(folders)])
     return {(word, count) for word, total in counts.items() for count in range(total)}
 
 
@@ -88,8 +81,7 @@ def _elsewhere(path: Path, key: Key, holders: Mapping[_Word, set[Path]]) -> list
 def read_quietly(path: Path, user: Reading) -> Hypnogram | InputError | None:
     """The hypnogram, or its fault; None if the file is something else. Its doubts are raised on loading."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return user.read(path)
     except NOT_A_HYPNOGRAM:
         return None
@@ -101,42 +93,25 @@ def pick(recording: Path, found: Sequence[Candidate], scorer: int, user: Reading
     """The hypnogram of one scorer, and the scorer within that file. Raises an `InputError` if there is none."""
     # Most JSON files beside a recording only describe it.
     found = [c for c in found if c.path.suffix.casefold() != ".json" or _may_be_stages(c.path, found, user)]
-    numbered, plain = (
-        [c.path for c in found if c.scorer == scorer],
-        [c.path for c in found if c.scorer is None],
-    )
+    numbered = [c.path for c in found if c.scorer == scorer]
+    plain = [c.path for c in found if c.scorer is None]
     paths = plain + numbered if scorer == 1 else numbered or plain
     # DREAMS has each night scored by both standards.
     if any("hypnogramaasm" in words(path.stem) for path in paths):
         paths = [path for path in paths if "hypnogramrk" not in words(path.stem)]
     within = 1 if numbered else scorer
-    has_annotations = (
-        recording_files.needs_mne(recording)
-        or prepared.is_prepared(recording)
-        or (
-            is_sound(recording)
-            and any(
-                signal.holds_annotations or signal.holds_stages for signal in read_header(recording).signals
-            )
-        )
-    )
+    has_annotations = _has_annotations(recording)
     if len(paths) == 1 and not has_annotations:
         return paths[0], within
     outcomes = {path: outcome for path in paths if (outcome := read_quietly(path, user)) is not None}
-    if not outcomes and recording_files.needs_mne(recording):
-        montage_of(recording)  # If it cannot be opened, that is the fault to report.
-    if (
-        not outcomes
-        and has_annotations
-        and not found[len(paths) :]
-        and read_quietly(recording, user) is not None
-    ):
-        return recording, within
     if not outcomes:
-        if paths:
-            return paths[0], within  # Loading it will say what is wrong.
-        montage_of(recording)
-        raise InputError(_no_hypnogram(recording, found, scorer))
+        if not paths or recording_files.needs_mne(recording):
+            montage_of(recording)  # If it cannot be opened, that is the fault to report.
+        if has_annotations and len(paths) == len(found) and read_quietly(recording, user) is not None:
+            return recording, within
+        if not paths:
+            raise InputError(_no_hypnogram(recording, found, scorer))
+        return paths[0], within  # Loading it will say what is wrong.
     sound = {path: outcome for path, outcome in outcomes.items() if isinstance(outcome, Hypnogram)}
     if len(sound) < len(outcomes):
         return next(path for path in outcomes if path not in sound), within
@@ -158,6 +133,13 @@ def every_scoring(recording: Path, found: Sequence[Candidate], user: Reading) ->
     return {f"scorer {number}": pick(recording, found, number, user)[0] for number in sorted(numbers)}
 
 
+def _has_annotations(recording: Path) -> bool:
+    if recording_files.needs_mne(recording) or prepared.is_prepared(recording):
+        return True
+    signals = read_header(recording).signals if is_sound(recording) else ()
+    return any(signal.holds_annotations or signal.holds_stages for signal in signals)
+
+
 def _may_be_stages(path: Path, found: Sequence[Candidate], user: Reading) -> bool:
     outcome = read_quietly(path, user)
     return isinstance(outcome, Hypnogram) or bool(outcome and (len(found) == 1 or names_a_hypnogram(path)))
@@ -173,7 +155,7 @@ def _no_hypnogram(recording: Path, found: Sequence[Candidate], scorer: int) -> s
         return (
             f"{recording}: it has no hypnogram of scorer {scorer}, only {names}. Choose with --set=scorer=N."
         )
-    name = short_name(recording) or recording_files.stem(recording)
+    name = file_names.short_name(recording) or recording_files.stem(recording)
     return (
         f"{recording}: it has no hypnogram. Put one beside it, named such as {name}.txt or {name}-Hypnogram.edf, "
         "or list the nights in a manifest."

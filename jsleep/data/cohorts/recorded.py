@@ -46,7 +46,7 @@ class ListedCohort(Cohort):
         self.name, self.layout, self.entries = name, listing.layout, tuple(entries)
         self.pairs = {pair.name: pair for pair in listing.pairs}
         self.problems = tuple(problem.message for problem in listing.problems)
-        self.left_out = tuple(listing.left_out)
+        self.left_out, self.feature_names = tuple(listing.left_out), listing.feature_names
 
 
 class RecordedCohort(ListedCohort):
@@ -57,13 +57,17 @@ class RecordedCohort(ListedCohort):
         entries: Sequence[Entry],
         user: Reading,
         trim_wake: bool,
-        combined: str = "",
+        combined: str,
     ) -> None:
         """`combined` says how a night's scorings are made one, if they are."""
         super().__init__(name, listing, entries)
-        self.simulated = any(is_simulated(pair.recording) for pair in self.pairs.values())
-        of_sleep_edf = {pair.name for pair in listing.pairs if sleep_edf.night_of(pair.recording.name)}
-        self.trimmed = of_sleep_edf if trim_wake else set()
+        self.simulated = any(is_simulated(pair.recording) for pair in listing.pairs)
+        self.trimmed = {
+            pair.name
+            for pair in listing.pairs
+            if trim_wake
+            and (sleep_edf.night_of(pair.recording.name) or sleep_edf.night_of(pair.hypnogram.name))
+        }
         self._user, self._combined = user, combined
 
     def choose_channels(self, preferred: Sequence[Sequence[str]]) -> tuple[str, ...]:
@@ -131,9 +135,8 @@ class RecordedCohort(ListedCohort):
         return digest(files, codes, pair.stage_codes, pair.scorer, *filter(None, extras))
 
     def prepare(self, stages: Int[np.ndarray, " epochs"]) -> Bool[np.ndarray, " epochs"]:
-        return (
-            sleep_edf.around_sleep(stages) if 2 * len(self.trimmed) > len(self.pairs) else stages != UNSCORED
-        )
+        is_trimmed = 2 * len(self.trimmed) > len(self.pairs)
+        return sleep_edf.around_sleep(stages) if is_trimmed else stages != UNSCORED
 
     def prepare_night(self, entry: Entry, stages: Int[np.ndarray, " epochs"]) -> Bool[np.ndarray, " epochs"]:
         return sleep_edf.around_sleep(stages) if entry.name in self.trimmed else stages != UNSCORED

@@ -78,5 +78,7 @@ def _sort_file(path: Path, files: Files) -> None:
         (files.others if is_hypnogram else files.recordings).append(path)
     elif suffix == ".npz":
         files.tables.append(path)
+    elif not suffix and not path.exists():
+        files.left_out.append(f"{path}: this link leads nowhere.")
     elif suffix not in _IRRELEVANT and not path.is_dir():
         files.others.append(path)

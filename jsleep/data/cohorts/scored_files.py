@@ -11,7 +11,7 @@ from jsleep.errors import InputError
 
 _STAGES = Headings({name: name for name in ("stage", "confidence")}, ("stage", "confidence"))
 _SIGNATURE = re.compile(
-    r"confidence\W{1,5}p_|trial_type\W+stage_confidence"
+    r"confidence\W{1,5}p_|\bp_w\W{1,5}p_|trial_type\W+stage_confidence"
     r'|jsleep-score|staged by jsleep|"jsleep_version"',
     re.IGNORECASE,
 )

@@ -48,10 +48,10 @@ _NIGHT = re.compile(
     re.IGNORECASE,
 )
 _FILLER = re.compile(rf"(?<![^\W_])({file_names.KIND}|nights?|features?|tables?)(?![^\W_])", re.IGNORECASE)
-# What follows the number of a person tells their nights apart, unless it could number people itself: S1_001.
+# What follows the number of a person tells their nights apart, unless it could number people itself: S01_P02.
 _PERSON = re.compile(
-    rf"(.*?(?<![a-z])(patient|subject|participant|person|subj?|pat|pt){_GAP}\d+|p\d+|s\d\d+)"
-    rf"(?!\d|{_GAP}\d{{3}})",
+    rf".*?(?<![a-z])(patient|subject|participant|person|subj?|pat|pt){_GAP}\d+(?!{_GAP}\d{{3}}|\d)"
+    rf"|(p\d|s\d\d)\d*(?=\D*$|[ _.-]s?0?\d$)",
     re.IGNORECASE,
 )
 # One person may have been enrolled twice, or had their date of birth mistyped.
@@ -96,7 +96,7 @@ class _Named(NamedTuple):
 
 def name_in(value: object) -> str:
     """The name or number that a cell or a value holds; empty if it holds a sign for none."""
-    name = " ".join(unicodedata.normalize("NFKC", _text(value)).split())
+    name = " ".join(unicodedata.normalize("NFKC", as_text(value)).split())
     if name.casefold() in _NO_NAME or re.fullmatch(r"#(N/A|[A-Z/0]+[!?]|#*)", name):
         return ""
     # A spreadsheet writes the number 12 as 12.0 or 1.2E+01.
@@ -114,7 +114,7 @@ def key(value: object) -> str:
 def unified(values: Iterable[object]) -> list[str]:
     """Each subject in the first of its spellings. A missing one is empty, which the caller must refuse."""
     spellings = {"": ""}
-    return [spellings.setdefault(key(value), _text(value).strip()) for value in values]
+    return [spellings.setdefault(key(value), as_text(value).strip()) for value in values]
 
 
 def identify(nights: Sequence[Evidence], folder: str = "") -> list[tuple[str, Clues]]:
@@ -253,5 +253,5 @@ def _keys(*names: str | None) -> frozenset[str]:
     return frozenset(filter(None, map(key, names)))
 
 
-def _text(value: object) -> str:
+def as_text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

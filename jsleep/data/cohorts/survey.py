@@ -1,10 +1,10 @@
 """What a cohort holds, or how one hypnogram is read, set out as text."""
 
 import collections
-import dataclasses
+import contextlib
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,65 +22,53 @@ from jsleep.data.recordings.recording import open_recording
 from jsleep.errors import InputError
 
 
-@dataclasses.dataclass
-class Survey:
-    """For each night, `counts` has its epochs in all, those kept of each stage, and those left out."""
-
-    cohort: Cohort
-    problems: list[str]
-    counts: dict[Entry, list[int]] = dataclasses.field(default_factory=dict)
-    channels: collections.Counter[tuple[str, str, float]] = dataclasses.field(
-        default_factory=collections.Counter
-    )
-    doubts: list[str] = dataclasses.field(default_factory=list)
-    has_read_signals: bool = False
-    losses: list[str] = dataclasses.field(default_factory=list)
-
-
-def survey(cohort: Cohort, channels: Sequence[str] = ()) -> Survey:
-    """Signals are read only for the given `channels`."""
-    found = Survey(cohort, list(cohort.problems), has_read_signals=bool(channels))
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
+def contents(cohort: Cohort, channels: Sequence[str] = ()) -> tuple[str, bool]:
+    """What a cohort holds, and whether all its files can be used. Signals are read only for the `channels`."""
+    counts, losses, problems = {}, [], list(cohort.problems)
+    signals = collections.Counter[tuple[str, str, float]]()
+    with _doubts() as doubts:
         for entry in cohort.entries:
             try:
-                stages, usable = _night(found, entry, channels)
+                if isinstance(cohort, RecordedCohort):
+                    recording = open_recording(cohort.pairs[entry.name].recording)
+                    signals.update(
+                        zip(recording.names, recording.kinds, map(float, recording.rates), strict=True)
+                    )
+                if isinstance(cohort, RecordedCohort) and not channels:
+                    stages = align(cohort.hypnogram(entry), recording).stages
+                    usable = np.ones(len(stages), bool)
+                elif isinstance(night := cohort.load(entry, channels, 100), FeatureTable):
+                    stages, usable = night.stages, np.isfinite(night.features).all(axis=1)
+                else:
+                    stages, usable = night.stages, night.usable
+                    losses += [f"{entry.name}, {loss}" for loss in _losses(night)]
+                counts[entry] = _epochs(stages, cohort.prepare_night(entry, stages), usable)
             except InputError as error:
-                found.problems.append(str(error))
-                continue
-            prepared = cohort.prepare_night(entry, stages)
-            left_out = [stages < 0, (stages >= 0) & ~prepared, prepared & ~usable]
-            kept = np.bincount(stages[prepared & usable], minlength=len(STAGES))
-            found.counts[entry] = [len(stages), *kept.tolist(), *(int(mask.sum()) for mask in left_out)]
-    found.doubts = list(dict.fromkeys(str(doubt.message) for doubt in doubts))
-    return found
+                problems.append(str(error))
+    sections = {
+        "No usable signal": losses,
+        "Left out": cohort.left_out,
+        "Warnings": doubts,
+        "Skipped (a run stops at these, unless given --set=skip_bad=true)": problems,
+    }
+    return _joined(
+        _overview(cohort, counts, signals, bool(channels or cohort.feature_names)), sections
+    ), not problems
 
 
-def _night(found: Survey, entry: Entry, channels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    cohort = found.cohort
-    if isinstance(cohort, RecordedCohort):
-        recording = open_recording(cohort.pairs[entry.name].recording)
-        found.channels.update(zip(recording.names, recording.kinds, map(float, recording.rates), strict=True))
-        if not channels:
-            stages = align(cohort.hypnogram(entry), recording).stages
-            return stages, np.ones(len(stages), bool)
-    night = cohort.load(entry, channels, 100)
-    if isinstance(night, FeatureTable):
-        return night.stages, np.isfinite(night.features).all(axis=1)
-    found.losses += [f"{entry.name}, {loss}" for loss in _losses(night)]
-    return night.stages, night.usable
+def _epochs(stages: np.ndarray, prepared: np.ndarray, usable: np.ndarray) -> list[int]:
+    """The epochs in all, those kept of each stage, and those unscored, trimmed and unusable."""
+    left_out = [stages < 0, (stages >= 0) & ~prepared, prepared & ~usable]
+    kept = np.bincount(stages[prepared & usable], minlength=len(STAGES))
+    return [len(stages), *kept.tolist(), *(int(mask.sum()) for mask in left_out)]
 
 
-def _losses(night: Night) -> list[str]:
-    return [
-        f"{name}: {tally(faults)} ({spans(faults != NONE)})"
-        for name, faults in zip(night.channels, faults_of(night).T, strict=True)
-        if faults.any()
-    ]
-
-
-def as_text(found: Survey) -> str:
-    cohort, counts = found.cohort, found.counts
+def _overview(
+    cohort: Cohort,
+    counts: Mapping[Entry, list[int]],
+    signals: Mapping[tuple[str, str, float], int],
+    is_checked: bool,
+) -> list[str]:
     total = np.sum([[0] * 9, *counts.values()], axis=0).tolist()
     nights, subjects = len(counts), len({entry.subject for entry in counts})
     parts = [
@@ -92,33 +80,24 @@ def as_text(found: Survey) -> str:
         parts.append(assumption(unknown, len(cohort.entries)))
     if cohort.feature_names:
         parts.append(f"{len(cohort.feature_names)} features: {', '.join(cohort.feature_names)}")
-    if found.channels:
-        rows = [[name, kind, f"{rate:g}", n] for (name, kind, rate), n in found.channels.items()]
+    if signals:
+        rows = [[name, kind, f"{rate:g}", n] for (name, kind, rate), n in signals.items()]
         parts.append(_table([["Channel", "Kind", "Hz", "Nights"], *rows]))
-    header = ["Night", "Subject", "Epochs", *STAGES, "Unscored", "Trimmed", "Unusable"]
     rows = [
-        [*header],
+        ["Night", "Subject", "Epochs", *STAGES, "Unscored", "Trimmed", "Unusable"],
         *([entry.name, entry.subject, *row] for entry, row in counts.items()),
         ["All", "", *total],
     ]
-    is_checked = found.has_read_signals or cohort.feature_names
     parts.append(_table([row if is_checked else row[:-1] for row in rows]))
     if not is_checked:
         parts.append("Signals were not read. Add --channels=NAME to check units and find unusable epochs.")
-    sections = {
-        "No usable signal": found.losses,
-        "Left out": cohort.left_out,
-        "Warnings": found.doubts,
-        "Skipped (a run stops at these, unless given --set=skip_bad=true)": found.problems,
-    }
-    return _joined(parts, sections)
+    return parts
 
 
 def account(hypnogram: str, recording: str | None, options: Mapping[str, Any]) -> tuple[str, bool]:
     """How one hypnogram is read and aligned, and whether it fits the recording."""
     problems = []
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
+    with _doubts() as doubts:
         result = read_hypnogram(hypnogram, **options)
         if recording:
             try:
@@ -137,14 +116,12 @@ def account(hypnogram: str, recording: str | None, options: Mapping[str, Any]) -
     ]
     if not recording:
         parts.append("Name its recording too, to see how the two are aligned.")
-    sections = {"Warnings": [str(doubt.message) for doubt in doubts], "Error": problems}
-    return _joined(parts, sections), not problems
+    return _joined(parts, {"Warnings": doubts, "Error": problems}), not problems
 
 
 def signal_quality(path: str, channels: Sequence[str]) -> str:
     """How much of each channel of one recording is usable; by default, of those that scoring would take."""
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
+    with _doubts() as doubts:
         recording = open_recording(path)
         choice = brain_channels(recording.montage)
         night = load_night(recording, channels=channels or choice.eeg + choice.eog)
@@ -155,9 +132,26 @@ def signal_quality(path: str, channels: Sequence[str]) -> str:
     sections = {
         "No usable signal": _losses(night),
         "Guesses": [] if channels else choice.guesses,
-        "Warnings": list(dict.fromkeys(str(doubt.message) for doubt in doubts)),
+        "Warnings": doubts,
     }
     return _joined([path, _table([["Channel", "Hz", "Epochs", "Unusable"], *rows], names=1)], sections)
+
+
+@contextlib.contextmanager
+def _doubts() -> Iterator[list[str]]:
+    """A list that has each warning of the block once, after the block."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield messages
+    messages += dict.fromkeys(str(doubt.message) for doubt in caught)
+
+
+def _losses(night: Night) -> list[str]:
+    return [
+        f"{name}: {tally(faults)} ({spans(faults != NONE)})"
+        for name, faults in zip(night.channels, faults_of(night).T, strict=True)
+        if faults.any()
+    ]
 
 
 def _joined(parts: list[str], sections: Mapping[str, Sequence[str]]) -> str:
@@ -168,9 +162,8 @@ def _joined(parts: list[str], sections: Mapping[str, Sequence[str]]) -> str:
     ]
     # File names and labels may hold control characters, or letters that the terminal lacks.
     text = "".join(c if c.isprintable() or c == "\n" else "?" for c in "\n\n".join(parts))
-    return text.encode(sys.stdout.encoding or "utf-8", "backslashreplace").decode(
-        sys.stdout.encoding or "utf-8"
-    )
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _table(rows: Sequence[Sequence[object]], names: int = 2) -> str:
