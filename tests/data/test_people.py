@@ -66,6 +66,9 @@ def save_table(path, **arrays):
         ("V1/C01 V2/C01 V1/C02", "aab"),
         ("C01_BL C01_FU C02_wk1 C02_wk12 C03_night001 C03_night002", "aabbcc"),
         ("P01_placebo P01_drug P02_placebo S03_adapt S03_exp", "aabcc"),
+        ("P01_210304 P01_210305 P02_210304", "aab"),
+        ("P01_night1_0412 P01_night2_redo P02_night1_0533", "aab"),
+        ("patient_night1 patient_night2 lab01_night1 lab01_night2", "aabb"),
         ("anna_04Mar2021 anna_05-MAR-2021 ben_04Mar2021", "aab"),
         ("2001_night1 2001_night2 2002_night1 john_night1 john_night2", "aabcc"),
         ("site1/anna_night1 site1/anna_night2 site2/anna_night1", "aab"),
@@ -85,6 +88,7 @@ def save_table(path, **arrays):
         ("siteA_20210304 siteA_20210305 siteB_20210304", "abc"),
         ("2021-03-04/bed1 2021-03-04/bed2 2021-03-05/bed1", "abc"),
         ("S01_P01 S01_P02 S02_P01", "abc"),
+        ("patient_n1 patient_n2 control_n1 control_n2", "abcd"),
         ("lab_night1 lab_night2 group1_n01 group1_n02", "abcd"),
     ],
 )

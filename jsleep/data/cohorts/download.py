@@ -4,10 +4,10 @@ import functools
 import hashlib
 import os
 import re
+import sys
 import time
 from collections.abc import Callable, Collection
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from jsleep.data import limits
 from jsleep.data.cohorts import public
@@ -51,15 +51,26 @@ def fetch(name: str, nights: Collection[str]) -> Listing:
     def lists_all(index: Path) -> bool:
         return len(_files_in(index, named, nights)) == 2 * len(nights)
 
-    missing = [_INDEX, *(f"{night}*" for night in nights)]
+    missing, failures = [_INDEX, *(f"{night}*" for night in nights)], dict[str, str]()
     try:
         if not lists_all(folder / _INDEX):
             fault = f"its {_INDEX} does not list these nights"
-            _download(f"{url}/{_INDEX}", folder / _INDEX, lists_all, limits.MAX_TEXT_BYTES, fault=fault)
+            _download(f"{url}/{_INDEX}", folder / _INDEX, lists_all, limits.MAX_TEXT_BYTES, fault)
         files = _files_in(folder / _INDEX, named, nights)
         sums = dict(files.values())
         missing = [file for file in sums if not _has_sum(folder / file, sums[file])]
-        failures = _download_all(name, url, folder, missing, sums)
+        if total := len(missing):
+            print(f"Downloading {total} files of {name} into {folder}", file=sys.stderr)
+        for count, file in enumerate(list(missing), 1):
+            print(f"{count}/{total} {PurePosixPath(file).name}", file=sys.stderr)
+            try:
+                is_right = functools.partial(_has_sum, digest=sums[file])
+                _download(f"{url}/{file}", folder / file, is_right, named.max_bytes, _DAMAGED)
+                missing.remove(file)
+            except _BadFileError as error:
+                failures[file] = str(error)
+                if len(failures) == count > 5:  # This server has none of them.
+                    raise
     except (_UnreachableError, _BadFileError) as error:
         raise InputError(
             f"{name} cannot be downloaded from {shown}/: {error}.\n"
@@ -102,50 +113,8 @@ def _has_sum(path: Path, digest: str) -> bool:
         return hashlib.file_digest(file, "sha256").hexdigest() == digest
 
 
-def _download_all(
-    name: str, url: str, folder: Path, missing: list[str], sums: dict[str, str]
-) -> dict[str, str]:
-    """Returns why each file failed. `missing` shrinks as files arrive."""
-    if not missing:
-        return {}
-    from rich import console, progress
-
-    failures, total = {}, len(missing)
-    columns = (progress.BarColumn(), progress.DownloadColumn(), progress.TransferSpeedColumn())
-    terminal = console.Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-    terminal.print(f"Downloading {total} files of {name} into {folder}")
-    with progress.Progress("{task.description}", *columns, console=terminal, transient=True) as bar:
-        task = bar.add_task("")
-        for count, file in enumerate(list(missing), 1):
-            label = f"{count}/{total} {PurePosixPath(file).name}"
-            bar.reset(task, description=label)
-            if not terminal.is_terminal:
-                terminal.print(label)
-            try:
-                _download(
-                    f"{url}/{file}",
-                    folder / file,
-                    functools.partial(_has_sum, digest=sums[file]),
-                    public.SETS[name].max_bytes,
-                    lambda done, size: bar.update(task, completed=done, total=size),
-                )
-                missing.remove(file)
-            except _BadFileError as error:
-                failures[file] = str(error)
-                if len(failures) > 5 and len(failures) == count:
-                    raise
-    return failures
-
-
-def _download(
-    url: str,
-    path: Path,
-    is_right: Callable[[Path], bool],
-    max_bytes: int,
-    report: Callable[[int, Any], None] = lambda done, total: None,
-    fault: str = _DAMAGED,
-) -> None:
-    """Keeps trying as long as each attempt gets further than any before it."""
+def _download(url: str, path: Path, is_right: Callable[[Path], bool], max_bytes: int, fault: str) -> None:
+    """Keeps trying as long as each attempt gets further than any before it. `fault` describes a wrong file."""
     import filelock
     import requests
 
@@ -159,7 +128,7 @@ def _download(
         while True:
             error: Exception
             try:
-                _continue(url, partial, max_bytes, report)
+                _continue(url, partial, max_bytes)
                 if is_right(partial):
                     partial.replace(path)
                     return
@@ -176,10 +145,14 @@ def _download(
             time.sleep(_FIRST_PAUSE_SECONDS * (2**failures // 2))
 
 
-def _continue(url: str, partial: Path, max_bytes: int, report: Callable[[int, Any], None]) -> None:
+def _continue(url: str, partial: Path, max_bytes: int) -> None:
     """Appends the rest of the file, or starts again if the server does not send ranges."""
     import requests
+    from rich import console, progress
 
+    columns = progress.BarColumn(), progress.DownloadColumn(), progress.TransferSpeedColumn()
+    terminal = console.Console(stderr=True)
+    bar = progress.Progress(*columns, console=terminal, transient=True, disable=not terminal.is_terminal)
     done = partial.stat().st_size if partial.exists() else 0
     headers = {"Accept-Encoding": "identity", **({"Range": f"bytes={done}-"} if done else {})}
     with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT_SECONDS) as response:
@@ -193,10 +166,11 @@ def _continue(url: str, partial: Path, max_bytes: int, report: Callable[[int, An
             done = 0
         length = response.headers.get("Content-Length", "")
         total = done + int(length) if length.isdigit() else None
-        with open(partial, "ab" if done else "wb") as file:
+        with bar, open(partial, "ab" if done else "wb") as file:
+            task = bar.add_task("", total=total)
             for chunk in response.iter_content(2**14):
                 done += file.write(chunk)
-                report(done, total)
+                bar.update(task, completed=done)
                 if max(done, total or 0) > max_bytes:
                     break
         if max(done, total or 0) > max_bytes:

@@ -62,7 +62,7 @@ def layout_of(recording: Path) -> Layout | None:
 def subject_of(recording: Path) -> str | None:
     """The person, if the name is one of a cohort that has several nights of some people."""
     if night := sleep_edf.night_of(recording.name):
-        return night[:5]  # The last digit numbers the night.
+        return sleep_edf.subject_of(night)
     matches = (re.match(rf"{layout.night}(?![^\W_])", recording.name.casefold()) for layout in LAYOUTS)
     return next(("-".join(found.groups()) for found in matches if found and found.groups()), None)
 

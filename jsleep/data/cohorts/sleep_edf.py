@@ -35,6 +35,10 @@ def is_of_2002(path: Path) -> bool:
     return bool(re.search(r"\.(rec|hyp)(\.gz)?$", path.name.casefold()))
 
 
+def subject_of(night: str) -> str:
+    return night[:5]
+
+
 def around_sleep(stages: Int[np.ndarray, " epochs"]) -> Bool[np.ndarray, " epochs"]:
     """Drops the unscored epochs, and of those left keeps from 60 before the first sleep to 60 after the last."""
     keep = stages != UNSCORED

@@ -18,15 +18,15 @@ _NO_NAME = ("", "nan", "n/a", "na", "<na>", "nat", "none", "null", "unknown", "-
 _GAP = r"[ _.-]?"
 # A place or a group, in a file's name or a header.
 _GROUP = re.compile(
-    rf"(?<![a-z])((site|cent(re|er)|clinic|lab|room|bed|group|batch|cohort){_GAP}(\d\d?|[a-z])?|study|psg|eeg|sleep"
-    r"|(patient|subject|participant|control|case)s?|healthy|train(ing)?|test|val(idation)?|anon[a-z]*|over|full)"
-    r"(?![a-z\d])",
+    rf"(?<![a-z])((site|cent(re|er)|room|bed|group|batch)({_GAP}(\d\d?(?!\d)|[a-z]))?|clinic|lab|cohort|study|psg|eeg"
+    r"|sleep|patients|subjects|participants|controls?|cases|healthy|train(ing)?|test|val(idation)?|anon[a-z]*|over|full)"
+    r"(?![a-z])",
     re.IGNORECASE,
 )
 _PLACEHOLDER = re.compile(
     r"x+|[amnf]|0+|9{3,}|pseudonym\w*|de|deid|not?|none|(de|un|no)?(identified|known|defined|specified|named)"
     r"|unbekannt|inconnu|null|nil|nan?|nn|empty|blank|removed|redacted|hidden|confidential|available|given|set"
-    r"|default|dummy|demo|new|john|jane|doe|(fe)?male|startdate"
+    r"|default|dummy|demo|new|patient|subject|participant|john|jane|doe|(fe)?male|startdate"
     r"|first|last|(no|first|last|sur|fore|patient)?(name|id|code)"
 )
 _DATE = re.compile(
@@ -44,14 +44,14 @@ _NIGHT = re.compile(
     r"|diagnostic|titration)\d?(?![a-z])"
     # Alone, these would as soon number people. The simulator's sim000v1 is a person.
     rf"|(?<=\d)(?<!sim\d{{3}})(?<!sim\d{{4}})({_GAP}[nvt]\d\d?|[ _.-]d\d\d?|{_GAP}((psg|rec)0?\d|(bl|fu)0?\d?))"
-    r"(?![a-z\d])|(?<=[a-z])[ _-][nvt]\d(?![a-z\d])|(?<![^/])[nvt]\d(?=/)",
+    r"(?![a-z\d])|(?<=[a-z])(?<!patient|subject)[ _-][nvt]\d(?![a-z\d])|(?<![^/])[nvt]\d(?=/)",
     re.IGNORECASE,
 )
 _FILLER = re.compile(rf"(?<![^\W_])({file_names.KIND}|nights?|features?|tables?)(?![^\W_])", re.IGNORECASE)
 # What follows the number of a person tells their nights apart, unless it could number people itself: S01_P02.
 _PERSON = re.compile(
     rf".*?(?<![a-z])(patient|subject|participant|person|subj?|pat|pt){_GAP}\d+(?!{_GAP}\d{{3}}|\d)"
-    rf"|(p\d|s\d\d)\d*(?=\D*$|[ _.-]s?0?\d$)",
+    rf"|(p\d|s\d\d)\d*(?=\D*$|[ _.-](s?0?\d|\d\d[01]\d[0-3]\d)$)",
     re.IGNORECASE,
 )
 # One person may have been enrolled twice, or had their date of birth mistyped.
@@ -235,6 +235,9 @@ def _person_in(file: Path) -> tuple[str, str, bool]:
     """The outer folders, the part of a path that is likeliest to name a person, and whether they have nights."""
     path = "/".join([*file.parent.parts, stem(file)])
     has_night = bool(_NIGHT.search(path) or _DATE.search(path))
+    # After a person's number and their night, a name can only number the recording: P01_night1_0412.
+    if (night := _NIGHT.search(stem(file))) and _PERSON.fullmatch(stem(file)[: night.start()].rstrip(" _.-")):
+        path = path.removesuffix(stem(file)[night.end() :])
     left = _bare(path) or [""]
     for place, part in enumerate(left):
         if person := _PERSON.match(part):
