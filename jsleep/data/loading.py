@@ -157,7 +157,7 @@ def _night(recording: Recording, hypnogram: Hypnogram | None, wanted: tuple[str,
         elif doubt := _unit_doubt(recording, derivation, units.amplitude(signals[:, i], intact)):
             warnings.warn(f"{source}: channel {name!r} {doubt}. {units.ADVICE}", stacklevel=3)
             doubts |= {name: doubt} if good.any() else {}
-    lights = scoring.lights.or_else(recording.lights())
+    lights = scoring.lights.or_else(recording.lights()) if None in scoring.lights else scoring.lights
     return Night(
         signals=signals,
         stages=scoring.stages,

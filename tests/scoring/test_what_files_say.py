@@ -142,8 +142,10 @@ def test_bids_events_come_before_annotations_and_need_their_times(tmp_path):
     write(tmp_path / "sub-1_events.tsv", EVENTS.format("23:59"))
     with pytest.raises(InputError, match=r"events.tsv: a row of the lights has the time '23:59'"):
         data.load_night(path)
-    write(tmp_path / "sub-1_events.tsv", "no heading,and no marks")
+    write(tmp_path / "sub-1_events.tsv", "0,Light sleep")
     assert data.load_night(path).lights_off == 30
+    write(tmp_path / "sub-1_events.tsv", "Night 1\nOnset;trial_type\n90;Lights off")
+    assert data.load_night(path).lights_off == 90
 
 
 def test_time_in_bed_before_the_recording_is_a_gap(tmp_path):

@@ -1,6 +1,5 @@
 """What the BIDS tables beside a recording say: its bad channels, their types, and its lights."""
 
-import csv
 import dataclasses
 import itertools
 import math
@@ -36,17 +35,14 @@ def _sidecar(recording: Path, suffix: str) -> Path | None:
 
 
 def _rows(sidecar: Path, needed: str) -> list[dict[str, str]]:
-    lines = [line for line in tables.read_text(sidecar).splitlines() if line.strip()]
-    try:
-        heading, *rows = ([cell.strip() for cell in row] for row in csv.reader(lines or [""], delimiter="\t"))
-    except csv.Error as error:
-        raise InputError(f"{sidecar}: it cannot be read as a table ({error}).") from error
-    heading = [cell.casefold() for cell in heading]
-    if needed not in heading:
-        raise InputError(
-            f"{sidecar}: its first line must name the columns, with tabs between, and one {needed!r}."
-        )
-    return [dict(zip(heading, row, strict=False)) for row in rows]
+    """Those below the heading, which has the column `needed`. A spreadsheet may have saved them without tabs."""
+    text = tables.read_text(sidecar)
+    for separator in "\t;,":
+        rows = [row.cells for row in tables.split_at(str(sidecar), text, separator).rows]
+        for i, cells in enumerate(rows):
+            if needed in (heading := [cell.casefold() for cell in cells]):
+                return [dict(zip(heading, row, strict=False)) for row in rows[i + 1 :]]
+    raise InputError(f"{sidecar}: it has no column {needed!r}. Its first line must name the columns.")
 
 
 def _is_bad(row: dict[str, str]) -> bool:
@@ -88,7 +84,7 @@ def with_bad_channels(recording: Path) -> list[Path]:
 def lights_beside(recording: Path) -> lights.Lights:
     """From any column of its `_events.tsv`, in seconds from the first sample of the file."""
     sidecar = _sidecar(recording, "events")
-    if not (sidecar and re.search(lights.MENTION, tables.read_text(sidecar).encode())):
+    if not (sidecar and any(map(lights.is_mark, set(re.split('[\t\n"]', tables.read_text(sidecar)))))):
         return lights.Lights()
     return lights.from_annotations(
         (_seconds(sidecar, row["onset"]), _seconds(sidecar, row.get("duration", "")), text)
