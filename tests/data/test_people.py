@@ -69,6 +69,7 @@ def save_table(path, **arrays):
         ("P01_210304 P01_210305 P02_210304", "aab"),
         ("P01_night1_0412 P01_night2_redo P02_night1_0533", "aab"),
         ("patient_night1 patient_night2 lab01_night1 lab01_night2", "aabb"),
+        ("C01_6mo C01_12months C02_6mo", "aab"),
         ("anna_04Mar2021 anna_05-MAR-2021 ben_04Mar2021", "aab"),
         ("2001_night1 2001_night2 2002_night1 john_night1 john_night2", "aabcc"),
         ("site1/anna_night1 site1/anna_night2 site2/anna_night1", "aab"),

@@ -41,7 +41,7 @@ _NIGHT = re.compile(
     rf"|(first|second|third|\d(st|nd|rd|th)){_GAP}{_VISIT}"
     rf"|(?<![a-z])(sess?|run|day|week|wk|month|year|nap|part|timepoint){_GAP}\d\d?(?!\d)"
     rf"|(?<![a-z])(baseline|follow{_GAP}up|adaptation|habituation|recovery|screening|retest|pre|post"
-    r"|diagnostic|titration)\d?(?![a-z])"
+    r"|diagnostic|titration)\d?(?![a-z])|(?<=[ _.-])\d\d?(mo|months?|wk|weeks?)(?![a-z])"
     # Alone, these would as soon number people. The simulator's sim000v1 is a person.
     rf"|(?<=\d)(?<!sim\d{{3}})(?<!sim\d{{4}})({_GAP}[nvt]\d\d?|[ _.-]d\d\d?|{_GAP}((psg|rec)0?\d|(bl|fu)0?\d?))"
     r"(?![a-z\d])|(?<=[a-z])(?<!patient|subject)[ _-][nvt]\d(?![a-z\d])|(?<![^/])[nvt]\d(?=/)",
