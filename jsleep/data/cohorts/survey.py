@@ -104,7 +104,7 @@ def account(hypnogram: str, recording: str | None, options: Mapping[str, Any]) -
                 result = align(result, open_recording(recording))
             except InputError as error:
                 problems.append(str(error))
-    details, tallies = dict(result.clues.account.details), result.clues.account.tallies
+    details, tallies = dict(result.clues.details), result.clues.tallies
     if "Aligned" not in details:
         origin = result.start or "the start of the recording"
         details["Starts"] = f"{result.offset:g} s from {origin}{' UTC' if result.clues.is_utc else ''}"

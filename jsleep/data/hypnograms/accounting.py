@@ -9,14 +9,13 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jsleep.data import limits
 from jsleep.data.hypnograms import cells, clock_jumps, events, grid, labels
 from jsleep.data.hypnograms.events import Kind
-from jsleep.data.hypnograms.hypnogram import Account, Hypnogram, Tally
+from jsleep.data.hypnograms.hypnogram import Clues, Hypnogram, Tally
 from jsleep.data.hypnograms.overrides import Overrides, advice
 from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED
@@ -30,41 +29,52 @@ _PASSED_OVER = {
     _UNKNOWN: "it has events that are neither stages nor known, and are passed over: {}",
     _DROPPED: "{} could be a stage, but is not used: it does not start an epoch, or another stage holds it",
 }
-_STANDS_IN = (
-    'stands where a stage could, but is not one. Correct it, or say what it is: --set=stage_codes="LABEL:N2" for a '
-    'stage, "LABEL:?" for unscored, or "LABEL:event".'
-)
-_FITS_NO_EPOCH = (
-    "is one of many stages that fit no epoch. If the times are not seconds, say what they are, as in "
-    f"{advice('time_unit:min')}, and if the epochs are short, give epoch_length."
-)
-_OVERLAID = "has an epoch in which another row, off the grid, gives a stage. Remove one of the two."
-_EVENT_OR_UNSCORED = (
-    'may be an event, or leave the epochs unscored until the next stage. Say which: --set=stage_codes="LABEL:event" '
-    'or "LABEL:?".'
-)
-_NOTE_OR_CHANGE = (
-    "does not start an epoch, so it may be a note and not a change of stage. Remove the row, or move it to the start "
-    f"of its epoch. If the changes come at any time, use {advice('duration:none')}."
-)
 
 
 def to_hypnogram(rows: Rows, user: labels.Legend, overrides: Overrides) -> Hypnogram:
     """With that of its rival reading, if it has one."""
-    by_label = {label: events.kind(label, {**rows.legend, **user}) for label in set(rows.labels)}
-    # One known event among rows with times shows that they are not all stages.
-    has_events = rows.has_events or (len(rows.onsets) > 0 and Kind.EVENT in by_label.values())
-    # Digits are the stages between W and R, but not beside words for those stages.
-    words = {labels.stage_name(label) for label, kind in by_label.items() if kind <= Kind.WORD}
-    if has_events and words - {None, "W", "REM", "?"}:
-        by_label = {label: Kind.UNKNOWN if kind == Kind.CODE else kind for label, kind in by_label.items()}
-    kinds = np.array([by_label[label] for label in rows.labels], int)
-    rows = _with_times(rows.replace(has_events=has_events), overrides)
+    rows, kinds = events.classified(rows, user)
+    rows = _with_times(rows, overrides)
     rows = clock_jumps.undo_summer_time(rows, np.flatnonzero(events.are_stages(rows, kinds)))
-    if rival := rows.clues.rival:
-        other = to_hypnogram(rival.reading.replace(wall_clock=None), user, overrides)
-        rows = rows.with_clues(rival=rival._replace(reading=other))
-    return _laid(rows, kinds, user, overrides)
+    if rows.rival:
+        other = to_hypnogram(rows.rival.reading.replace(wall_clock=None), user, overrides)
+        rows = rows.replace(rival=rows.rival._replace(reading=other))
+    is_stage = events.are_stages(rows, kinds)  # Anew, since the rows may have moved.
+    meanings, is_rk = _meanings(rows, is_stage, user)
+    stages = np.array([labels.RK_INDEX.get(meanings[label], UNSCORED) for label in rows.labels])
+    laid = grid.lay(rows, is_stage, stages)
+    fates = _fates(rows, kinds, is_stage, stages, laid, user)
+    _check_remarks(rows)
+
+    overruled = labels.overruled(
+        rows.source, set(itertools.compress(rows.labels, is_stage)), rows.legend, user
+    )
+    for note in filter(None, [overruled, *_notes(rows, fates, laid)]):
+        rows = rows.with_note(note)
+    details = {"Format": rows.format, **rows.details, "Epoch length": f"{laid.epoch_seconds:g} s"}
+    details["A stage lasts"] = "until the next row" if laid.lists_changes else "its duration, or one epoch"
+    if (
+        laid.lists_changes
+        and not rows.open_end
+        and rows.durations[is_stage][rows.onsets[is_stage].argmax()] <= 1
+    ):
+        rows = rows.replace(open_end="stated" if overrides.lists_changes else "implied")
+    if overrides.offset is not None:
+        details["Offset"] = f"{overrides.offset:g} s, as given"
+        rows = rows.replace(timed=True, is_moved=True, is_utc=False)
+    rows, shift = (
+        rows.replace(details=details, tallies=_tallies(rows, meanings, fates)),
+        overrides.offset or 0,
+    )
+    return Hypnogram(
+        stages=grid.RK_TO_AASM[laid.stages],
+        rk_stages=laid.stages if is_rk else None,
+        start=rows.start,
+        offset=laid.offset + shift,
+        lights=lights.Lights(*(None if onset is None else onset + shift for onset in _lights(rows))),
+        source=rows.source,
+        clues=Clues(**{field.name: getattr(rows, field.name) for field in dataclasses.fields(Clues)}),
+    )
 
 
 def _with_times(rows: Rows, overrides: Overrides) -> Rows:
@@ -75,55 +85,21 @@ def _with_times(rows: Rows, overrides: Overrides) -> Rows:
         return rows.replace(onsets=length * np.arange(count), durations=np.full(count, length))
     if not (np.isfinite(rows.onsets + rows.durations).all() and (rows.durations >= 0).all()):
         raise InputError(f"{rows.source}: an onset or a duration is not a number, or a duration is negative.")
-    return rows.replace(durations=np.zeros(count)) if overrides.lists_changes else rows
+    return rows.replace(durations=np.zeros(count), until_next=True) if overrides.lists_changes else rows
 
 
-def _laid(rows: Rows, kinds: np.ndarray, user: labels.Legend, overrides: Overrides) -> Hypnogram:
-    is_stage = events.are_stages(rows, kinds)
+def _meanings(rows: Rows, is_stage: np.ndarray, user: labels.Legend) -> tuple[dict[str, str], bool]:
+    """The stage that each label names, also where it is not used, and whether 3 and 4 are told apart."""
     if not (is_stage.any() and any(rows.labels)):
         examples = ", ".join(repr(label[:40]) for label in list(dict.fromkeys(rows.labels))[:5] if label)
         raise labels.NoStagesError(
             f"{rows.source}: it holds no sleep stages{examples and ', only events such as '}{examples}."
         )
-    kept = np.flatnonzero(is_stage).tolist()
+    kept, known = np.flatnonzero(is_stage).tolist(), {**rows.legend, **user}
     texts = [rows.labels[i] for i in kept]
-    meanings, is_rk = labels.decode(rows.source, texts, rows.legend, user, lambda i: rows.place(kept[i]))
-    known = {**rows.legend, **user}
-    for label in set(rows.labels) - meanings.keys():
-        meanings[label] = known.get(labels.key(label)) or labels.stage_name(label) or "?"
-    stages = np.array([labels.RK_INDEX.get(meanings[label], UNSCORED) for label in rows.labels])
-    spans = rows.onsets[kept], rows.durations[kept], stages[kept]
-    laid = grid.lay(rows.source, *spans, rows.epoch_seconds, rows.until_next, overrides.lists_changes)
-    outcome = _outcome(rows, kinds, is_stage, stages, laid)
-    for which, why in _doubts(rows, outcome, laid, user, overrides.lists_changes):
-        for i in np.flatnonzero(which).tolist():
-            label = rows.labels[i][:60]
-            raise InputError(f"{rows.source}: {label!r} ({rows.place(i)}) {why.replace('LABEL', label)}")
-    _check_remarks(rows)
-
-    notes = [labels.overruled(rows.source, set(texts), rows.legend, user), *_notes(rows, outcome.fates, laid)]
-    details = {"Format": rows.format, **rows.details, "Epoch length": f"{laid.epoch_seconds:g} s"}
-    details["A stage lasts"] = "until the next row" if laid.lists_changes else "its duration, or one epoch"
-    if laid.lists_changes and not rows.clues.open_end and rows.durations[kept[spans[0].argmax()]] <= 1:
-        rows = rows.with_clues(open_end="stated" if overrides.lists_changes else "implied")
-    if overrides.offset is not None:
-        details["Offset"] = f"{overrides.offset:g} s, as given"
-        rows = rows.with_clues(timed=True, is_moved=True, is_utc=False)
-    account = Account(
-        details=details,
-        tallies=_tallies(rows, meanings, outcome.fates),
-        notes=(*rows.notes, *(f"{rows.source}: {note}" for note in notes if note)),
-    )
-    shift = overrides.offset or 0
-    return Hypnogram(
-        stages=grid.RK_TO_AASM[laid.stages],
-        rk_stages=laid.stages if is_rk else None,
-        start=rows.start,
-        offset=laid.offset + shift,
-        lights=lights.Lights(*(None if onset is None else onset + shift for onset in _lights(rows))),
-        source=rows.source,
-        clues=dataclasses.replace(rows.clues, account=account),
-    )
+    used, is_rk = labels.decode(rows.source, texts, rows.legend, user, lambda i: rows.place(kept[i]))
+    named = {text: known.get(labels.key(text)) or labels.stage_name(text) or "?" for text in set(rows.labels)}
+    return named | used, is_rk
 
 
 def _lights(rows: Rows) -> lights.Lights:
@@ -136,65 +112,72 @@ def _lights(rows: Rows) -> lights.Lights:
     return rows.lights or lights.from_annotations(itertools.chain(*columns))
 
 
-class _Outcome(NamedTuple):
-    """For each row: its `Kind`, the stage that it names, that of its epoch, and its fate, which is empty if used."""
-
-    kinds: np.ndarray
-    is_stage: np.ndarray
-    stages: np.ndarray
-    results: np.ndarray
-    fates: np.ndarray
-
-
-def _outcome(
-    rows: Rows, kinds: np.ndarray, is_stage: np.ndarray, stages: np.ndarray, laid: grid.Grid
-) -> _Outcome:
-    epoch = np.floor((rows.onsets - laid.offset + np.where(is_stage, EPOCH_SECONDS / 2, 1)) / EPOCH_SECONDS)
+def _fates(
+    rows: Rows,
+    kinds: np.ndarray,
+    is_stage: np.ndarray,
+    stages: np.ndarray,
+    laid: grid.Grid,
+    user: labels.Legend,
+) -> np.ndarray:
+    """What became of each row, which is empty if it is used. Refuses one whose other meaning would change a stage."""
+    since, is_scored = rows.onsets - laid.offset, stages != UNSCORED
+    epoch = np.floor((since + np.where(is_stage, EPOCH_SECONDS / 2, 1)) / EPOCH_SECONDS)
     inside = (epoch >= 0) & (epoch < len(laid.stages))
     results = np.append(laid.stages, UNSCORED)[np.where(inside, epoch, -1).astype(int)]
-    agrees = (grid.RK_TO_AASM[results] == grid.RK_TO_AASM[stages]) & (stages != UNSCORED)
+    agrees = (grid.RK_TO_AASM[results] == grid.RK_TO_AASM[stages]) & is_scored
     fates = np.where(is_stage, "", _OTHER).astype(object)
     fates[~is_stage & np.isin(kinds, (Kind.WORD, Kind.CODE))] = _DROPPED
     fates[~is_stage & agrees] = _REPEAT
     fates[~is_stage & np.isin(kinds, (Kind.UNKNOWN, Kind.VAGUE))] = _UNKNOWN
     if abs(laid.epoch_seconds - EPOCH_SECONDS) <= 0.1:  # Other lengths have a note of their own.
         is_cut_short = (rows.onsets == rows.onsets[is_stage].min()) & (rows.durations < EPOCH_SECONDS / 2)
-        fates[is_stage & inside & ~agrees & (stages != UNSCORED) & ~is_cut_short] = _DROPPED
-    return _Outcome(kinds, is_stage, stages, results, fates)
+        fates[is_stage & inside & ~agrees & is_scored & ~is_cut_short] = _DROPPED
 
-
-def _doubts(
-    rows: Rows, outcome: _Outcome, laid: grid.Grid, user: labels.Legend, any_time: bool
-) -> Iterator[tuple[np.ndarray, str]]:
-    """Rows whose other meaning would change a stage, and what to say of the first, whose label is LABEL."""
-    kinds, is_stage, stages, results, fates = outcome
-    since, is_dropped = rows.onsets - laid.offset, fates == _DROPPED
     # Where every stage calls itself one, as `Sleep stage 2` does, a row that does not is none.
-    are_bare = (is_stage & (kinds != Kind.DECLARED) & (stages != UNSCORED)).any()
-    is_alike = (rows.durations >= 0.9 * laid.epoch_seconds) | (
-        are_bare and rows.durations[is_stage].min() <= 1
-    )
+    are_bare = (is_stage & (kinds != Kind.DECLARED) & is_scored).any()
+    are_markers = are_bare and rows.durations[is_stage].min() <= 1
     has_room = grid.are_multiples(since, laid.epoch_seconds) & ((results == UNSCORED) | laid.lists_changes)
-    yield (fates == _UNKNOWN) & is_alike & has_room, _STANDS_IN
-    is_lost = is_dropped & (is_stage | (results == UNSCORED))
+    rows.refuse(
+        (fates == _UNKNOWN) & has_room & (are_markers | (rows.durations >= 0.9 * laid.epoch_seconds)),
+        'stands where a stage could, but is not one. Correct it, or say what it is: --set=stage_codes="LABEL:N2" for '
+        'a stage, "LABEL:?" for unscored, or "LABEL:event".',
+    )
+    is_lost = (fates == _DROPPED) & (is_stage | (results == UNSCORED))
     if is_lost.sum() > max(2, is_stage.sum() / 5):
-        yield is_lost, _FITS_NO_EPOCH
+        rows.refuse(
+            is_lost,
+            "is one of many stages that fit no epoch. If the times are not seconds, say what they are, as in "
+            f"{advice('time_unit:min')}, and if the epochs are short, give epoch_length.",
+        )
     if len(laid.astray):
-        yield is_stage & (stages == UNSCORED) & (results != UNSCORED) & (rows.durations == 0), _OVERLAID
+        rows.refuse(
+            is_stage & ~is_scored & (results != UNSCORED) & (rows.durations == 0),
+            "has an epoch in which another row, off the grid, gives a stage. Remove one of the two.",
+        )
     if laid.lists_changes and rows.has_events:
         is_unsaid = [labels.key(label) not in (*user, "movement time") for label in rows.labels]
-        yield is_stage & (kinds == Kind.EITHER) & is_unsaid, _EVENT_OR_UNSCORED
-    if laid.lists_changes and are_bare and not (rows.until_next or any_time):
+        rows.refuse(
+            is_stage & (kinds == Kind.EITHER) & is_unsaid,
+            "may be an event, or leave the epochs unscored until the next stage. Say which: "
+            '--set=stage_codes="LABEL:event" or "LABEL:?".',
+        )
+    if laid.lists_changes and are_bare and not rows.until_next:
         length = rows.epoch_seconds or max(laid.epoch_seconds, 20)
         is_astray = ~grid.are_multiples(since, length) & (rows.durations < length / 2)
-        yield np.where(is_stage, is_astray, is_dropped), _NOTE_OR_CHANGE
+        rows.refuse(
+            np.where(is_stage, is_astray, fates == _DROPPED),
+            "does not start an epoch, so it may be a note and not a change of stage. Remove the row, or move it to "
+            f"the start of its epoch. If the changes come at any time, use {advice('duration:none')}.",
+        )
+    return fates
 
 
 def _notes(rows: Rows, fates: np.ndarray, laid: grid.Grid) -> Iterator[str]:
     majority = f"Each {EPOCH_SECONDS} s epoch gets the stage that covers most of it."
     # Many programs write each 30 s epoch as several short rows.
     is_repeated = laid.is_exact and EPOCH_SECONDS % laid.epoch_seconds == 0
-    if abs(laid.epoch_seconds - EPOCH_SECONDS) > 0.1 and not (is_repeated or rows.clues.rival):
+    if abs(laid.epoch_seconds - EPOCH_SECONDS) > 0.1 and not (is_repeated or rows.rival):
         yield f"its epoch length is {laid.epoch_seconds:g} s, not {EPOCH_SECONDS} s. {majority}"
     if len(laid.astray):
         yield f"stages from {laid.astray[0]:g} s on, {len(laid.astray)} in all, are off the 30 s grid. {majority}"

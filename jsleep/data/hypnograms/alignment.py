@@ -47,7 +47,6 @@ def align(hypnogram: Hypnogram | None, recording: Recording) -> Hypnogram:
         _check_open_end(hypnogram, position[-1] + 1 - listed)
         position = np.minimum(position, listed - 1)
     inside = (position >= 0) & (position < listed)
-    account = hypnogram.clues.account
     outcome = {
         "Aligned": f"{how}; its first epoch starts {abs(onset):g} s {'before' if onset < 0 else 'into'} "
         f"{recording.source}",
@@ -59,7 +58,7 @@ def align(hypnogram: Hypnogram | None, recording: Recording) -> Hypnogram:
         start=None,
         offset=offset,
         lights=_lights(hypnogram, shift - cropped, recording),
-        clues=Clues(account=dataclasses.replace(account, details={**account.details, **outcome})),
+        clues=Clues(details={**hypnogram.clues.details, **outcome}, tallies=hypnogram.clues.tallies),
     )
 
 
@@ -208,8 +207,8 @@ def _better_reading(
         chosen = shorter
     else:
         raise InputError(rival.question)
-    for note in chosen.clues.account.notes:
-        if note not in hypnogram.clues.account.notes:
+    for note in chosen.clues.notes:
+        if note not in hypnogram.clues.notes:
             warnings.warn(note, stacklevel=2)
     return chosen
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from jsleep.data import limits
 from jsleep.data.hypnograms import events, labels
-from jsleep.data.hypnograms.hypnogram import Clues
 from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.recordings import edf, lights
 from jsleep.data.recordings.edf_header import Header, read_header
@@ -96,7 +95,7 @@ def from_mne(source: str, annotations: Any) -> Rows:
         durations=np.nan_to_num(np.array(annotations.duration, float)),
         has_events=True,
         start=origin and origin.replace(tzinfo=None),
-        clues=Clues(is_annotations=True),
+        is_annotations=True,
     )
 
 
@@ -108,5 +107,6 @@ def _from_yasa(hypnogram: Any) -> Rows:
         labels=[str(label) for label in hypnogram.hypno],
         epoch_seconds=round(1 / hypnogram.sampling_frequency, 6),
         start=start and start.replace(tzinfo=None),
-        clues=Clues(timed=start is not None, is_utc=start is not None and start.tzname() == "UTC"),
+        timed=start is not None,
+        is_utc=start is not None and start.tzname() == "UTC",
     )

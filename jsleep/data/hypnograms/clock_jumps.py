@@ -42,7 +42,7 @@ def follow_numbers(rows: Rows, numbers: np.ndarray, are_headed: bool) -> Rows:
         return rows
     by_clock = rows.replace(wall_clock=None)
     if are_headed and numbers[0] >= 1:
-        by_clock = by_clock.with_clues(recording_start=clock.later(rows.start, -(numbers[0] - 1) * length))
+        by_clock = by_clock.replace(recording_start=clock.later(rows.start, -(numbers[0] - 1) * length))
     if not len(found):
         return by_clock
     amount = "an hour, as at a change to or from summer time" if is_hour[0] else f"{jumps[found[0]]:g} s"
@@ -51,14 +51,11 @@ def follow_numbers(rows: Rows, numbers: np.ndarray, are_headed: bool) -> Rows:
         f"{rows.source}: {jump}, and its epoch numbers do not. If the recording holds that time, use "
         f"{advice('epoch:none')}, and if not, {advice('clock:none')}."
     )
-    return (
-        by_clock.replace(
-            onsets=(numbers - numbers[0]) * length,
-            durations=np.where(np.abs(rows.durations - HOUR - length) < 1, length, rows.durations),
-        )
-        .with_note(f"{jump}. Its epoch numbers are used, unless the recording holds that time.")
-        .with_clues(rival=Rival(by_clock, question) if (jumps[found] > 0).all() else None)
-    )
+    return by_clock.replace(
+        onsets=(numbers - numbers[0]) * length,
+        durations=np.where(np.abs(rows.durations - HOUR - length) < 1, length, rows.durations),
+        rival=Rival(by_clock, question) if (jumps[found] > 0).all() else None,
+    ).with_note(f"{jump}. Its epoch numbers are used, unless the recording holds that time.")
 
 
 def undo_summer_time(rows: Rows, stages: np.ndarray) -> Rows:
@@ -105,4 +102,4 @@ def undo_summer_time(rows: Rows, stages: np.ndarray) -> Rows:
         )
         closed = moved(i, -HOUR, "forward an hour, as when summer time begins")
         rival = Rival(closed, question, is_likely=bool(is_hour.any()), is_summer_time=True)
-    return rows.with_clues(rival=rival, may_hide_pause=not (holes < EPOCH_SECONDS).all())
+    return rows.replace(rival=rival, may_hide_pause=not (holes < EPOCH_SECONDS).all())

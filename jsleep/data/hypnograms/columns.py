@@ -72,14 +72,14 @@ def find_columns(
             "Add a column 'stage' with the likeliest."
         )
     for layout in possible_layouts(table, chosen):
-        given = {use: position(source, layout, use, name) for use, name in chosen.items()}
+        given = {use: position(layout, use, name) for use, name in chosen.items()}
         taken = {column for column in given.values() if column is not None}
         if (stage := given.pop("stage", None)) is not None:
             columns = Columns([stage], role(layout.heading(stage)) == "event")
         else:
-            columns = _stage_columns(source, layout, legends, user, taken)
+            columns = _stage_columns(layout, legends, user, taken)
         if columns.stages:
-            return layout, _with_times(source, layout, columns, given, bool(chosen))
+            return layout, _with_times(layout, columns, given, bool(chosen))
     raise labels.NoStagesError(
         f"{source}: it holds no sleep stages. Its first line is {table.text(table.rows[:1])[:80]!r}. "
         f"If a column holds them, head it 'stage' or name it with {advice('stage:COLUMN')}; "
@@ -99,10 +99,10 @@ def _is_hypnodensity(table: Table) -> bool:
 
 
 def _stage_columns(
-    source: str, layout: Layout, legends: Mapping[str, labels.Legend], user: labels.Legend, taken: set[int]
+    layout: Layout, legends: Mapping[str, labels.Legend], user: labels.Legend, taken: set[int]
 ) -> Columns:
     """By the headings, or else by words for stages, or else by small numbers."""
-    sample = layout.sample()
+    sample = layout.sample
     roles = [role(layout.heading(i)) for i in range(len(sample))]
     filled = [i for i, cells in enumerate(sample) if any(cells)]
     # A title such as "Hypnogram" above two columns is not the heading of the first.
@@ -130,7 +130,7 @@ def _stage_columns(
     elif best and best.words > 0.3:
         chosen, has_events = [best], False
     else:
-        chosen, has_events = _by_codes(source, layout, columns, roles, len(filled)), False
+        chosen, has_events = _by_codes(layout, columns, roles, len(filled)), False
     return Columns([column.position for column in chosen], has_events)
 
 
@@ -183,7 +183,7 @@ def _is_log(column: _Column, first: Sequence[str]) -> bool:
 
 
 def _by_codes(
-    source: str, layout: Layout, columns: Sequence[_Column], roles: Sequence[str | None], filled: int
+    layout: Layout, columns: Sequence[_Column], roles: Sequence[str | None], filled: int
 ) -> list[_Column]:
     coded = [column for column in columns if column.codes + column.words > 0.6]
     varied = [column for column in coded if len(set(column.cells)) > 1]
@@ -200,7 +200,7 @@ def _by_codes(
     if len(coded) > 1:
         numbers = [str(column.position + 1) for column in coded[:5]]
         raise InputError(
-            f"{source}: columns {' and '.join(numbers)} could each hold the stages. "
+            f"{layout.source}: columns {' and '.join(numbers)} could each hold the stages. "
             f"Add a header line that calls one 'stage', or use {advice(f'stage:{numbers[0]}')}."
         )
     first = layout.body[0].cells
@@ -209,17 +209,15 @@ def _by_codes(
 
 
 def _with_times(
-    source: str, layout: Layout, columns: Columns, given: Mapping[str, int | None], is_chosen: bool
+    layout: Layout, columns: Columns, given: Mapping[str, int | None], is_chosen: bool
 ) -> Columns:
     """A column that the user gives for when a stage starts, or ends, replaces every other for that."""
-    sample = layout.sample()
-    others = [
-        i for i, cells in enumerate(sample) if i not in (*columns.stages, *given.values()) and any(cells)
-    ]
+    taken = (*columns.stages, *given.values())
+    others = [i for i, cells in enumerate(layout.sample) if i not in taken and any(cells)]
     has_start, has_end = (any(given.get(use) is not None for use in uses) for uses in (_STARTS, _ENDS))
-    found = _times_by_heading(layout, sample, others)
+    found = _times_by_heading(layout, others)
     if not (has_start or found.keys() & _STARTS or given.keys() & {"onset", "clock"}):
-        found |= _times_by_content(source, layout, sample, others, columns, is_chosen)
+        found |= _times_by_content(layout, others, columns, is_chosen)
     replaced = (_STARTS if has_start else ()) + (_ENDS if has_end else ())
     uses = {use: i for use, i in found.items() if use not in replaced} | dict(given)
     if (onset := given.get("onset")) is not None and times.moment(layout.body[-1].cell(onset)):
@@ -231,9 +229,8 @@ def _mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
-def _times_by_heading(
-    layout: Layout, sample: Sequence[Sequence[str]], others: Sequence[int]
-) -> dict[str, int]:
+def _times_by_heading(layout: Layout, others: Sequence[int]) -> dict[str, int]:
+    sample = layout.sample
     found: dict[str, int] = {}
     for i in others:
         use = role(layout.heading(i))
@@ -247,20 +244,12 @@ def _times_by_heading(
 
 
 def _times_by_content(
-    source: str,
-    layout: Layout,
-    sample: Sequence[Sequence[str]],
-    others: Sequence[int],
-    columns: Columns,
-    is_chosen: bool,
+    layout: Layout, others: Sequence[int], columns: Columns, is_chosen: bool
 ) -> dict[str, int]:
-    for heading in layout.headings:
-        if (
-            role(heading) == "onset"
-            and layout.headings.index(heading) not in columns.stages
-            and not is_chosen
-        ):
-            raise InputError(f"{source}: its column {heading!r} is empty.")
+    sample = layout.sample
+    for i, heading in enumerate(layout.headings):
+        if role(heading) == "onset" and i not in columns.stages and not is_chosen:
+            raise InputError(f"{layout.source}: its column {heading!r} is empty.")
     unnamed = [i for i in others if role(layout.heading(i)) is None and not _is_flag(sample[i])]
     dates = [
         i
@@ -282,8 +271,8 @@ def _times_by_content(
     if not starts:
         if timing and not (numbering or layout.headings or is_chosen):
             raise InputError(
-                f"{source}: it has no header, and column {timing[0] + 1} is neither a rising time nor an epoch's "
-                "number. Add a header line with names such as onset, duration and stage, or name the columns, "
+                f"{layout.source}: it has no header, and column {timing[0] + 1} is neither a rising time nor an "
+                "epoch's number. Add a header line with names such as onset, duration and stage, or name the columns, "
                 f"as in {advice('onset:1,stage:2')}."
             )
         return found

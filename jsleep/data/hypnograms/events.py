@@ -72,6 +72,18 @@ def kind(label: str, legend: labels.Legend) -> Kind:
     return Kind.EVENT if is_other_event(label) else Kind.UNKNOWN
 
 
+def classified(rows: Rows, user: labels.Legend) -> tuple[Rows, np.ndarray]:
+    """The `Kind` of each row. One known event among rows with times shows that they are not all stages."""
+    by_label = {label: kind(label, {**rows.legend, **user}) for label in set(rows.labels)}
+    kinds = np.array([by_label[label] for label in rows.labels], int)
+    has_events = rows.has_events or (len(rows.onsets) > 0 and Kind.EVENT in by_label.values())
+    # Digits are the stages between W and R, but not beside words for those stages.
+    words = {labels.stage_name(label) for label in by_label if by_label[label] <= Kind.WORD}
+    if has_events and words - {None, "W", "REM", "?"}:
+        kinds[kinds == Kind.CODE] = Kind.UNKNOWN
+    return rows.replace(has_events=has_events), kinds
+
+
 def are_stages(rows: Rows, kinds: np.ndarray) -> np.ndarray:
     """Which rows are stages. How often a label occurs plays no part.
 

@@ -7,6 +7,7 @@ from jaxtyping import Int
 
 from jsleep.data import limits
 from jsleep.data.hypnograms.overrides import advice
+from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.night import EPOCH_SECONDS, RK_STAGES, UNSCORED
 from jsleep.errors import InputError
 
@@ -31,36 +32,18 @@ class Grid(NamedTuple):
     is_exact: bool
 
 
-def lay(
-    source: str,
-    onset: np.ndarray,
-    duration: np.ndarray,
-    stages: Int[np.ndarray, " spans"],
-    epoch_seconds: float | None,
-    until_next: bool,
-    may_fill: bool,
-) -> Grid:
-    """The grid follows the spans.
-
-    Args:
-      duration: 0 where none is given.
-      stages: indices into `RK_STAGES`, or -1.
-      epoch_seconds: the length of the scored epochs, if it is stated.
-      until_next: whether the format has a span without a duration last until the next.
-      may_fill: whether the user says so, should the rows leave it in doubt.
-    """
+def lay(rows: Rows, is_stage: np.ndarray, stages: Int[np.ndarray, " rows"]) -> Grid:
+    """The grid follows the rows that are stages. `stages` are indices into `RK_STAGES`, or -1."""
+    order = np.flatnonzero(is_stage)[np.argsort(rows.onsets[is_stage], kind="stable")]
+    source, onset, duration, stages = rows.source, rows.onsets[order], rows.durations[order], stages[order]
     limits.check_duration(source, max((onset + duration).max(), 0) - min(onset.min(), 0))
-    order = np.argsort(onset, kind="stable")
-    onset, duration, stages = onset[order], duration[order], stages[order]
-    duration, lists_changes = _fill_durations(
-        source, onset, duration, stages, epoch_seconds, until_next, may_fill
-    )
+    duration, lists_changes = _fill_durations(rows, onset, duration, stages)
     scored = stages != UNSCORED
     basis = np.flatnonzero(scored if scored.any() else ~scored)
     # Cropping cuts the first span short.
     if len(basis) > 1 and onset[basis[0]] and are_multiples(onset[basis[1:]] - onset[basis[1]], 30).all():
         basis = basis[0 if are_multiples(duration[basis[0]], 30) else 1 :]
-    length = epoch_seconds or _epoch_length(duration[basis], stages[basis])
+    length = rows.epoch_seconds or _epoch_length(duration[basis], stages[basis])
     if not 1 <= length <= 60:
         raise InputError(
             f"{source}: its epoch length comes to {length:g} s. If its times are not in seconds, name their "
@@ -92,48 +75,41 @@ def commonest(steps: np.ndarray) -> float:
 
 
 def _fill_durations(
-    source: str,
-    onset: np.ndarray,
-    duration: np.ndarray,
-    stages: np.ndarray,
-    epoch_seconds: float | None,
-    is_known: bool,
-    may_fill: bool,
+    rows: Rows, onset: np.ndarray, duration: np.ndarray, stages: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """A row without a duration is one epoch, unless only changes are listed: then it lasts until the next."""
+    stated, usual = rows.epoch_seconds, rows.epoch_seconds or EPOCH_SECONDS
     apart = np.diff(onset) > 1e-6
     steps, repeats = np.diff(onset)[apart], (stages[1:] == stages[:-1])[apart]
     # A marker that lasts a sample or a second gives no duration either.
     are_markers = duration.max() <= 1 and (steps > 2 * duration.max()).all()
     missing = (duration == 0) | are_markers
-    usual = epoch_seconds or EPOCH_SECONDS
     if not (missing.any() and len(steps)):
-        return np.where(missing, usual, duration), is_known and bool(missing.any())
-    if not is_known and repeats.mean() >= 0.3:
-        step = epoch_seconds or commonest(steps)
-        if (np.abs(steps - step) <= max(0.051, step / 29)).mean() >= 0.7:
-            return np.where(missing, step, duration), False
+        return np.where(missing, usual, duration), rows.until_next and bool(missing.any())
     distinct = np.unique(onset)
-    last = epoch_seconds or min(usual, steps.max())
-    until_next = np.append(np.diff(distinct), last)[np.searchsorted(distinct, onset)]
-    is_long = missing & (until_next > 1.5 * usual) & (stages != UNSCORED)
-    if not (is_known or may_fill):
+    to_next = np.append(np.diff(distinct), stated or min(usual, steps.max()))[
+        np.searchsorted(distinct, onset)
+    ]
+    if not rows.until_next:
+        step = stated or commonest(steps)
+        if repeats.mean() >= 0.3 and (np.abs(steps - step) <= max(0.051, step / 29)).mean() >= 0.7:
+            return np.where(missing, step, duration), False
+        is_long = missing & (to_next > 1.5 * usual) & (stages != UNSCORED)
         if is_long.any() and (repeats & (steps < 1.5 * usual)).mean() >= 0.1:
             raise InputError(
-                f"{source}: it may list every epoch, with holes, or changes of stage. If the stage at "
+                f"{rows.source}: it may list every epoch, with holes, or changes of stage. If the stage at "
                 f"{onset[is_long][0]:g} s lasts until the next row, use {advice('duration:none')}. If not, give "
                 "each row its duration."
             )
-        whole = (
-            are_multiples(steps, length) & (steps > length / 2) for length in (usual, epoch_seconds or 20)
-        )
+        whole = (are_multiples(steps, length) & (steps > length / 2) for length in (usual, stated or 20))
         if missing.mean() > 0.5 and max(map(np.mean, whole)) < 0.6:
             raise InputError(
-                f"{source}: its stages do not change at whole epochs. If its times are not seconds, say what they "
-                f"are, as in {advice('time_unit:min')} or epoch:COLUMN. If the stages may change at any time, "
+                f"{rows.source}: its stages do not change at whole epochs. If its times are not seconds, say what "
+                f"they are, as in {advice('time_unit:min')} or epoch:COLUMN. If the stages may change at any time, "
                 "use duration:none."
             )
-    return np.where(missing, until_next, duration), is_known or bool((steps > 1.5 * usual).any())
+    lists_changes = (steps > 1.5 * usual).any() or (rows.until_next and not repeats.any())
+    return np.where(missing, to_next, duration), bool(lists_changes)
 
 
 def _check_holes(

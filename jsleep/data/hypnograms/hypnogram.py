@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import math
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Int
@@ -18,21 +18,6 @@ class Tally(NamedTuple):
     label: str
     meaning: str
     rows: int
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Account:
-    """How a file was read.
-
-    Attributes:
-      details: what was used, such as the format and the columns.
-      tallies: every row of the file, by its label and what was made of it.
-      notes: what the user is warned of. None of them leaves a stage in doubt.
-    """
-
-    details: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    tallies: tuple[Tally, ...] = ()
-    notes: tuple[str, ...] = ()
 
 
 class Rival(NamedTuple):
@@ -53,9 +38,12 @@ class Rival(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Clues:
-    """What a reader noticed, but can judge only beside the recording.
+    """How a file was read, and what its reader noticed but can judge only beside the recording.
 
     Attributes:
+      details: what was used, such as the format and the columns.
+      tallies: every row of the file, by its label and what was made of it.
+      notes: what the user is warned of. None of them leaves a stage in doubt.
       timed: whether the file or its format says when the stages start.
       is_moved: the user has given an offset, and so vouches for where it lies.
       is_annotations: it comes from MNE's annotations, whose time may pass over a recording's pauses.
@@ -72,6 +60,9 @@ class Clues:
       clock_lights: lights off and on, where it gives them only as times of day, in seconds.
     """
 
+    details: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    tallies: tuple[Tally, ...] = ()
+    notes: tuple[str, ...] = ()
     timed: bool = True
     is_moved: bool = False
     is_annotations: bool = False
@@ -87,7 +78,9 @@ class Clues:
     open_end: Literal["", "stated", "implied"] = ""
     clock_lights: Lights = Lights()  # noqa: RUF009 (it is a tuple)
     rival: Rival | None = None
-    account: Account = dataclasses.field(default_factory=Account)
+
+    def replace(self, **fields: Any) -> Self:
+        return dataclasses.replace(self, **fields)
 
 
 _NOT_READ = Clues()

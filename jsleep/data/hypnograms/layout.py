@@ -1,6 +1,7 @@
 """A table's titles, header and body."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Mapping, Sequence
 
@@ -19,6 +20,7 @@ _MAX_COLUMNS = 256
 class Layout:
     """`headings` is empty if there is no header."""
 
+    source: str
     above: Sequence[Row]
     body: Sequence[Row]
     headings: tuple[str, ...] = ()
@@ -33,6 +35,7 @@ class Layout:
     def column(self, column: int) -> list[str]:
         return [row.cell(column) for row in self.body]
 
+    @functools.cached_property
     def sample(self) -> list[list[str]]:
         """Each column's cells in some rows of the usual width, which leaves out titles."""
         rows = self.body[:: 1 + len(self.body) // 2000]
@@ -49,11 +52,11 @@ def possible_layouts(table: Table, chosen: Mapping[str, str]) -> list[Layout]:
     headed = _under_header(table, chosen)
     layouts = [headed] if headed else []
     if not headed or sum(role(heading) is not None for heading in headed.headings) == 1:
-        layouts.append(Layout(above=[], body=[row for row in table.rows if not row.is_comment]))
+        layouts.append(Layout(table.source, above=[], body=[row for row in table.rows if not row.is_comment]))
     return [layout for layout in layouts if layout.body]
 
 
-def position(source: str, layout: Layout, use: str, name: str) -> int | None:
+def position(layout: Layout, use: str, name: str) -> int | None:
     """The column that a user names, by its heading or its number from 1."""
     if name == "none":
         return None
@@ -64,7 +67,7 @@ def position(source: str, layout: Layout, use: str, name: str) -> int | None:
             return found[0]
     known = [*filter(None, layout.headings)] or [str(i + 1) for i in range(layout.width)]
     raise labels.NoStagesError(
-        f"{source}: it has no column {name!r} for the {use}. {suggestion(name, known)}"
+        f"{layout.source}: it has no column {name!r} for the {use}. {suggestion(name, known)}"
     )
 
 
@@ -98,4 +101,4 @@ def _under_header(table: Table, chosen: Mapping[str, str]) -> Layout | None:
         headings = tuple(
             f"{name} [{units.cell(i)}]" if units.cell(i) else name for i, name in enumerate(headings)
         )
-    return Layout(above=table.rows[:position], body=body, headings=headings)
+    return Layout(table.source, above=table.rows[:position], body=body, headings=headings)

@@ -25,6 +25,7 @@ _RDANN = re.compile(
 )
 _ALLSCORE = re.compile(rf"{_GAP}*(?P<clock>\d\d?:\d\d:\d\d(?:[.,]\d+)?){_GAP}+(?P<label>.*)")
 _VIS = re.compile(rf"{_GAP}*(?P<epoch>\d{{1,12}}){_GAP}+(?P<label>[^\"\s,;|]+)(?:{_GAP}.*)?")
+_VIS_END = re.compile(rf"{_GAP}*\d+{_GAP}+[eE]{_GAP}*")
 _DIGITS: labels.Legend = {str(n): f"S{n}" for n in range(1, 5)}
 
 
@@ -78,7 +79,7 @@ def _rdann(source: str, lines: Sequence[Row]) -> Rows:
     )
     if any(match["clock"] for match in found):
         start, onsets, starts = _by_clock(rows, [f"{m['date'] or ''} {m['clock']}".strip() for m in found])
-        return rows.replace(start=start, onsets=onsets).with_clues(possible_starts=starts)
+        return rows.replace(start=start, onsets=onsets, possible_starts=starts)
     parts = ((match["elapsed"] or match["seconds"]).split(":") for match in found)
     return rows.replace(
         onsets=np.array([sum(float(x) * 60**i for i, x in enumerate(p[::-1])) for p in parts])
@@ -106,7 +107,7 @@ def _allscore(source: str, lines: Sequence[Row]) -> Rows:
     keys = [labels.key(text) for text in texts]
     if "start recording" in keys:
         lead = onsets[keys.index("start recording")]
-        onsets, rows = onsets - lead, rows.with_clues(recording_start=clock.later(start, lead))
+        onsets, rows = onsets - lead, rows.replace(recording_start=clock.later(start, lead))
     else:
         lead, rows = 0, rows.replace(start=start)
     rows = rows.replace(
@@ -120,13 +121,10 @@ def _allscore(source: str, lines: Sequence[Row]) -> Rows:
             closed, since = closed - np.clip(onsets - since, 0, max(onset - since, 0)), None
     if closed is onsets:
         return rows.replace(wall_clock=clock.seconds_of_day(start) + lead)
-    return (
-        rows.replace(onsets=closed)
-        .with_clues(rival=Rival(rows.replace(labels=with_holes), "", is_likely=False))
-        .with_note(
-            f"the recording was paused for {(onsets - closed).max():g} s in all. "
-            "The later stages are moved up by that much, unless the recording holds that time."
-        )
+    held = Rival(rows.replace(labels=with_holes), "", is_likely=False)
+    return rows.replace(onsets=closed, rival=held).with_note(
+        f"the recording was paused for {(onsets - closed).max():g} s in all. "
+        "The later stages are moved up by that much, unless the recording holds that time."
     )
 
 
@@ -135,14 +133,8 @@ def _vis(source: str, lines: Sequence[Row], epoch_seconds: float | None) -> Rows
 
     Below that there may be a summary. Epochs last 20 s as a rule, but the file does not say.
     """
-    last = next(
-        (
-            i
-            for i, line in enumerate(lines)
-            if re.fullmatch(rf"{_GAP}*\d+{_GAP}+[eE]{_GAP}*", line.cell(0)[:50])
-        ),
-        len(lines),
-    )
+    ends = (i for i, line in enumerate(lines) if _VIS_END.fullmatch(line.cell(0)[:50]))
+    last = next(ends, len(lines))
     lines, summary = lines[: last + 1], lines[last + 1 :]
     for line in summary:
         if re.fullmatch(r"\d+\s+[0-4rRmM]( \D)?", line.cell(0)[:50]):
@@ -175,4 +167,4 @@ def _vis(source: str, lines: Sequence[Row], epoch_seconds: float | None) -> Rows
     if epoch_seconds:
         return in_epochs_of(epoch_seconds)
     question = f"{source}: its epochs may be 20 or 30 s long. Say which, as in {advice('epoch_length:20')}."
-    return in_epochs_of(20).with_clues(rival=Rival(in_epochs_of(EPOCH_SECONDS), question))
+    return in_epochs_of(20).replace(rival=Rival(in_epochs_of(EPOCH_SECONDS), question))

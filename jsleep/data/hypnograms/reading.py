@@ -98,7 +98,7 @@ def read_hypnogram(
             )
     if others:
         warnings.warn(others, SeveralScoringsWarning, stacklevel=2)
-    for note in hypnogram.clues.account.notes:
+    for note in hypnogram.clues.notes:
         warnings.warn(note, stacklevel=2)
     return hypnogram
 

@@ -1,8 +1,8 @@
 """What every reader gives: a file's labels with their times, before any is judged to be a stage."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from jsleep.data.hypnograms.hypnogram import Clues
 from jsleep.data.hypnograms.labels import Legend
 from jsleep.data.recordings.lights import Lights
 from jsleep.data.tables import Row
+from jsleep.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Rows:
-    """One scoring.
+class Rows(Clues):
+    """One scoring, with the clues that its hypnogram will keep.
 
     Attributes:
       source, format: name the file and its kind.
@@ -24,14 +25,13 @@ class Rows:
       lines: where each row is in a text or a sheet.
       asides: each row's cell in a column of other events.
       has_events: whether the format lists other events among the stages.
-      until_next: whether the format has each stage without a duration last until the next.
+      until_next: whether the format, or the user, has each stage without a duration last until the next.
       legend: the file's or the format's meaning of labels.
       epoch_seconds: the length of the scored epochs, if it is stated.
       wall_clock: the time of day at onset 0, in seconds, if the onsets come from a clock that may have jumped.
       other_events, lights: what the format itself keeps apart from the stages.
       remarks: the lines that are neither a header nor a row, such as titles.
       is_automatic: whether the file says that a program scored it.
-      details, notes: for the `Account`.
     """
 
     source: str
@@ -47,25 +47,23 @@ class Rows:
     epoch_seconds: float | None = None
     start: clock.Start = None
     wall_clock: float | None = None
-    clues: Clues = dataclasses.field(default_factory=Clues)
     other_events: Sequence[str] = ()
     lights: Lights | None = None
     remarks: Sequence[Row] = ()
     is_automatic: bool = False
-    details: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         limits.check_count(self.source, len(self.labels), limits.MAX_ROWS, "rows")
 
-    def replace(self, **fields: Any) -> Self:
-        return dataclasses.replace(self, **fields)
-
-    def with_clues(self, **clues: Any) -> Self:
-        return self.replace(clues=dataclasses.replace(self.clues, **clues))
-
     def with_note(self, note: str) -> Self:
         return self.replace(notes=(*self.notes, f"{self.source}: {note}"))
+
+    def refuse(self, which: np.ndarray, why: str) -> None:
+        """Names the first of these rows, if there is one. `why` may call its label LABEL."""
+        if which.any():
+            row = int(which.argmax())
+            label = self.labels[row][:60]
+            raise InputError(f"{self.source}: {label!r} ({self.place(row)}) {why.replace('LABEL', label)}")
 
     def place(self, row: int) -> str:
         """Where a row is, for a message."""

@@ -52,7 +52,8 @@ def read(
             epoch_seconds=form.epoch_seconds,
             remarks=remarks,
             details={"Columns": _described(layout, columns, column)},
-        ).with_clues(title=title)
+            title=title,
+        )
         if QUOTED_BLANK in rows.labels:
             raise InputError(
                 f"{rows.source}: {rows.place(rows.labels.index(QUOTED_BLANK))} holds only {QUOTED_BLANK}. "
@@ -122,7 +123,9 @@ def _without_surroundings(
         fits = timer is None or belongs(row) or is_time(row.cell(timer)) or is_word(row)
         (body if fits else above).append(row)
     title = layout.body[first - 1].cell(column) if first and timer is None else ""
-    return Layout(above, body, layout.headings), title if re.fullmatch(r"[^\s\[]{1,12}", title) else ""
+    return Layout(layout.source, above, body, layout.headings), title if re.fullmatch(
+        r"[^\s\[]{1,12}", title
+    ) else ""
 
 
 def _described(layout: Layout, columns: Columns, stage: int) -> str:
@@ -150,24 +153,22 @@ def _with_stated_times(rows: Rows, notes: str, columns: Columns) -> Rows:
     moments = {name: moment for name, text in lines.items() if (moment := times.moment(text))}
     # Each alone and a day in, since times of day say neither which came first nor how soon.
     said = [from_annotations([(m.seconds + DAY, 0, name)]) for name, m in moments.items() if m.zone != 0]
-    rows = rows.with_clues(
+    rows = rows.replace(
         clock_lights=Lights(*(max(filter(None, each), default=None) for each in zip(*said, strict=True)))
     )
     stated = next((m for name, m in moments.items() if re.fullmatch(r"(scoring)?start(time)?", name)), None)
     if columns.clock is not None:
         date = lines.get("recordingdate") or (stated.date if stated else "")
-        if not (times.is_date(date) and isinstance(rows.start, datetime.time)) or rows.clues.possible_starts:
+        if not (times.is_date(date) and isinstance(rows.start, datetime.time)) or rows.possible_starts:
             return rows
         starts = times.night_starts(date, rows.start)
-        return rows.with_clues(possible_starts=starts, is_dated_above=bool(starts))
+        return rows.replace(possible_starts=starts, is_dated_above=bool(starts))
     if stated is None:
         return rows
     start, _, starts = times.timeline(rows.source, [stated])
     if columns.onset is None:
-        return rows.replace(start=start).with_clues(
-            timed=True, is_utc=stated.zone == 0, possible_starts=starts
-        )
-    return rows if stated.zone == 0 else rows.with_clues(recording_start=start, possible_starts=starts)
+        return rows.replace(start=start, timed=True, is_utc=stated.zone == 0, possible_starts=starts)
+    return rows if stated.zone == 0 else rows.replace(recording_start=start, possible_starts=starts)
 
 
 def _checked_for_ends(rows: Rows, layout: Layout, columns: Columns, stage: int) -> Rows:
@@ -182,4 +183,4 @@ def _checked_for_ends(rows: Rows, layout: Layout, columns: Columns, stage: int) 
             f"{rows.source}: each stage is followed by a time, and the first is not 0. If these are the ends of the "
             f"stages, as in Visbrain, use {advice(f'stop:{column + 1}')}, and if their onsets, onset:{column + 1}."
         )
-    return rows.with_clues(may_be_ends=column + 1)
+    return rows.replace(may_be_ends=column + 1)

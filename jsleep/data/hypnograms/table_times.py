@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Sequence
-from typing import NoReturn
 
 import numpy as np
 
@@ -24,31 +23,31 @@ _LUNA_EPOCH = re.compile(r"e:(\d+)(?::(\d+\.?\d*))?(?::(\d+\.?\d*))?", re.IGNORE
 
 
 def with_times(rows: Rows, layout: Layout, columns: Columns, form: TableFormat) -> Rows:
-    source, epoch_seconds = rows.source, form.epoch_seconds or EPOCH_SECONDS
+    epoch_seconds = form.epoch_seconds or EPOCH_SECONDS
 
     def scale(column: int) -> float:
-        return form.time_unit or unit_seconds(source, layout.heading(column), epoch_seconds)
+        return form.time_unit or unit_seconds(rows.source, layout.heading(column), epoch_seconds)
 
-    durations = np.zeros(len(layout.body))
-    if columns.duration is not None:
-        durations = _lengths(source, layout, columns.duration, scale(columns.duration))
     stop = columns.onset if form.lists_ends and columns.onset is not None else columns.stop
     if stop is not None and columns.start in (None, stop):
-        ends = _lengths(source, layout, stop, scale(stop))
+        ends = _lengths(layout, stop, scale(stop))
         return rows.replace(onsets=np.append(0, ends[:-1]), durations=np.diff(ends, prepend=0))
-    if columns.onset is None and columns.clock is None:
-        rows = rows.with_clues(timed=False, assumes_epoch=not (form.epoch_seconds or durations.any()))
-        if columns.epoch is not None:
-            rows = _by_number(rows, layout, columns.epoch, stop, durations)
-        elif columns.duration is not None:
-            durations = np.where(durations > 0, durations, epoch_seconds)
-            rows = rows.replace(onsets=np.cumsum(durations) - durations, durations=durations)
-        return rows.with_clues(timed=rows.clues.timed or form.starts_with_recording)
-    rows = rows.replace(durations=durations)
+    rows = rows.replace(durations=np.zeros(len(layout.body)))
+    if columns.duration is not None:
+        rows = rows.replace(durations=_lengths(layout, columns.duration, scale(columns.duration)))
     if columns.onset is not None:
         rows = _by_onset(rows, layout, columns, scale(columns.onset))
-    else:
+    elif columns.clock is not None:
         rows = _by_clock(rows, layout, columns, form.has_clock)
+    else:
+        is_assumed = not (form.epoch_seconds or rows.durations.any())
+        rows = rows.replace(timed=form.starts_with_recording, assumes_epoch=is_assumed)
+        if columns.epoch is not None:
+            return _by_number(rows, layout, columns.epoch, stop)
+        if columns.duration is None:
+            return rows
+        durations = np.where(rows.durations > 0, rows.durations, epoch_seconds)
+        return rows.replace(onsets=np.cumsum(durations) - durations, durations=durations)
     if stop is not None:
         rows = _with_stops(rows, layout, stop, columns.clock, scale(stop))
     if rows.wall_clock is not None and columns.epoch is not None:
@@ -58,28 +57,32 @@ def with_times(rows: Rows, layout: Layout, columns: Columns, form: TableFormat) 
     return rows
 
 
-def _refuse(source: str, row: Row, column: int, expected: str) -> NoReturn:
-    cell = row.cell(column)
-    if times.lacks_seconds(cell):
-        expected = "a time as hh:mm:ss. Spreadsheets drop the seconds unless the cells are set to show them"
-    raise InputError(f"{source}: {cell[:40]!r} (line {row.line}, column {column + 1}) is not {expected}.")
+def _check(layout: Layout, column: int, are_faulty: Sequence[bool] | np.ndarray, expected: str) -> None:
+    """Refuses the first faulty cell of a column."""
+    if np.any(are_faulty):
+        row = layout.body[int(np.argmax(are_faulty))]
+        if times.lacks_seconds(cell := row.cell(column)):
+            expected = (
+                "a time as hh:mm:ss. Spreadsheets drop the seconds unless the cells are set to show them"
+            )
+        raise InputError(
+            f"{layout.source}: {cell[:40]!r} (line {row.line}, column {column + 1}) is not {expected}."
+        )
 
 
-def _elapsed(cell: str, scale: float) -> float | None:
+def _elapsed(cell: str, scale: float) -> float:
+    """NaN if it is no length of time."""
     if (value := times.number(cell)) is not None:
         return value * scale
     moment = times.moment(cell.removeprefix("0+"))
-    return moment.seconds if moment and not moment.is_marked else None
+    return moment.seconds if moment and not moment.is_marked else np.nan
 
 
-def _lengths(source: str, layout: Layout, column: int, scale: float) -> np.ndarray:
-    lengths = []
-    for row, cell in zip(layout.body, _ungrouped(layout.column(column)), strict=True):
-        value = 0.0 if cell.casefold() in _NO_VALUE else _elapsed(cell, scale)
-        if value is None or value < 0:
-            _refuse(source, row, column, "a duration")
-        lengths.append(value)
-    return np.array(lengths)
+def _lengths(layout: Layout, column: int, scale: float) -> np.ndarray:
+    cells = _ungrouped(layout.column(column))
+    lengths = np.array([0.0 if cell.casefold() in _NO_VALUE else _elapsed(cell, scale) for cell in cells])
+    _check(layout, column, ~(lengths >= 0), "a duration")
+    return lengths
 
 
 def _ungrouped(cells: list[str]) -> list[str]:
@@ -99,22 +102,19 @@ def _counts_up(cells: Sequence[str]) -> bool:
 
 def _by_onset(rows: Rows, layout: Layout, columns: Columns, scale: float) -> Rows:
     assert columns.onset is not None
-    cells, onsets, durations = _ungrouped(layout.column(columns.onset)), [], rows.durations.copy()
+    cells, durations = _ungrouped(layout.column(columns.onset)), rows.durations.copy()
+    onsets = np.full(len(cells), np.nan)
     are_minutes = all(re.fullmatch(r"\d+:[03]0(\.0+)?", c) for c in cells) and any(":30" in c for c in cells)
-    for i, (row, cell) in enumerate(zip(layout.body, cells, strict=True)):
-        value: float | None
+    for i, cell in enumerate(cells):
         if epoch := _luna_epoch(rows, cell):
-            value, durations[i] = epoch
+            onsets[i], durations[i] = epoch
         elif are_minutes:
-            value = 60 * int(cell.split(":")[0]) + float(cell.split(":")[1])
-        else:
-            value = _elapsed(cell, scale) if cell.startswith("0+") or not times.moment(cell) else None
-        if value is None:
-            _refuse(rows.source, row, columns.onset, "an onset like those of the other rows")
-        onsets.append(value)
-    rows = rows.replace(onsets=np.array(onsets), durations=durations)
-    first = _moment(layout.body[0], columns)
-    if min(onsets) > 1e8:
+            onsets[i] = 60 * int(cell.split(":")[0]) + float(cell.split(":")[1])
+        elif not times.moment(cell):
+            onsets[i] = _elapsed(cell, scale)
+    _check(layout, columns.onset, np.isnan(onsets), "an onset like those of the other rows")
+    rows, first = rows.replace(onsets=onsets, durations=durations), _moment(layout.body[0], columns)
+    if onsets.min() > 1e8:
         if not first:
             raise InputError(
                 f"{rows.source}: its onsets count from 1970, in an unknown time zone. Give local clock times."
@@ -124,7 +124,7 @@ def _by_onset(rows: Rows, layout: Layout, columns: Columns, scale: float) -> Row
         return rows
     start, _, possible = times.timeline(rows.source, [first])
     began, *possible_starts = (clock.later(moment, -onsets[0]) for moment in (start, *possible))
-    return rows.with_clues(recording_start=began, possible_starts=tuple(possible_starts))
+    return rows.replace(recording_start=began, possible_starts=tuple(possible_starts))
 
 
 def _moment(row: Row, columns: Columns) -> times.Moment | None:
@@ -144,11 +144,9 @@ def _luna_epoch(rows: Rows, cell: str) -> tuple[float, float] | None:
 
 def _by_clock(rows: Rows, layout: Layout, columns: Columns, has_clock: bool) -> Rows:
     assert columns.clock is not None
-    moments = []
-    for row in layout.body:
-        if (moment := _moment(row, columns)) is None:
-            _refuse(rows.source, row, columns.clock, "a time of day")
-        moments.append(moment)
+    found = [_moment(row, columns) for row in layout.body]
+    _check(layout, columns.clock, [moment is None for moment in found], "a time of day")
+    moments = list(filter(None, found))
     heading, first = plain(layout.heading(columns.clock)), moments[0]
     start, onsets, possible_starts = times.timeline(rows.source, moments)
     # MNE writes onsets as times of 1 January 1970 when it has no start.
@@ -159,28 +157,28 @@ def _by_clock(rows: Rows, layout: Layout, columns: Columns, has_clock: bool) -> 
     is_clock = has_clock or first.is_marked or bool(re.search("clock|ofday|uhr|abs", heading))
     # With its zone beside each time, a change of the clock is no jump.
     wall_clock = None if is_utc or first.zone is not None else first.seconds
-    return rows.replace(start=start, onsets=onsets, wall_clock=wall_clock).with_clues(
+    return rows.replace(
+        start=start,
+        onsets=onsets,
+        wall_clock=wall_clock,
         possible_starts=possible_starts,
         is_utc=is_utc,
         may_be_elapsed=not (is_clock or is_utc or first.seconds),
     )
 
 
-def _by_number(rows: Rows, layout: Layout, column: int, stop: int | None, durations: np.ndarray) -> Rows:
+def _by_number(rows: Rows, layout: Layout, column: int, stop: int | None) -> Rows:
     """Epochs count from 1, or from 0 if one is numbered 0. Numbers that just count the rows say nothing."""
-    source, numbers, epoch_seconds = rows.source, [], rows.epoch_seconds or EPOCH_SECONDS
-    for row, cell in zip(layout.body, _ungrouped(layout.column(column)), strict=True):
-        value = times.number(cell)
-        if value is None or value < 0 or not value.is_integer():
-            _refuse(source, row, column, "the number of an epoch")
-        numbers.append(value)
-    index, steps = np.array(numbers) - (min(numbers) > 0), np.diff(numbers)
+    durations, epoch_seconds = rows.durations, rows.epoch_seconds or EPOCH_SECONDS
+    numbers = np.array([times.number(cell) for cell in _ungrouped(layout.column(column))], float)
+    _check(layout, column, (numbers < 0) | (numbers != numbers.round()), "the number of an epoch")
+    index, steps = numbers - (numbers.min() > 0), np.diff(numbers)
     if len(steps) > 1 and (steps % 30 == 0).all() and steps.any():
         raise InputError(
-            f"{source}: its epoch numbers rise by {steps[0]:g}. If they are seconds, head them 'onset'."
+            f"{rows.source}: its epoch numbers rise by {steps[0]:g}. If they are seconds, head them 'onset'."
         )
     if stop is not None and "epoch" in plain(layout.heading(stop)):
-        lengths = _lengths(source, layout, stop, 1) - numbers
+        lengths = _lengths(layout, stop, 1) - numbers
         includes_last = not np.array_equal(lengths[:-1], steps) or len(steps) == 0
         durations = (lengths + includes_last) * epoch_seconds
     elif not durations.any():
@@ -189,8 +187,8 @@ def _by_number(rows: Rows, layout: Layout, column: int, stop: int | None, durati
         durations = durations * epoch_seconds
     elif np.ptp(durations) == 0 and (steps == 1).any():
         epoch_seconds = durations[0]
-    rows = rows.replace(onsets=index * float(epoch_seconds), durations=durations)
-    return rows.with_clues(timed=bool(index[0] or (steps != 1).any()))
+    timed = bool(rows.timed or index[0] or (steps != 1).any())
+    return rows.replace(onsets=index * float(epoch_seconds), durations=durations, timed=timed)
 
 
 def _with_stops(rows: Rows, layout: Layout, column: int, clock_column: int | None, scale: float) -> Rows:
@@ -205,14 +203,13 @@ def _with_stops(rows: Rows, layout: Layout, column: int, clock_column: int | Non
             ends[i] = sum(epoch)
         elif moment and clock_column is not None and (begin := times.moment(row.cell(clock_column))):
             ends[i] = onset + _between(begin, moment)
-        elif (value := _elapsed(cell, scale)) is not None and (cell[0] == "+" or rows.start is None):
-            ends[i] = value + onset * (cell[0] == "+")
+        elif cell.startswith("+"):
+            ends[i] = onset + _elapsed(cell, scale)
         elif cell.casefold() not in _NO_VALUE:
-            _refuse(rows.source, row, column, "an end in the same terms as its start")
-        if ends[i] < onset:
-            _refuse(rows.source, row, column, "an end after its start")
-    rows = rows.replace(durations=ends - rows.onsets)
-    return rows.with_clues(open_end="stated" if cells[-1] in _TO_THE_NEXT else "")
+            ends[i] = _elapsed(cell, scale) if rows.start is None else np.nan
+    _check(layout, column, np.isnan(ends), "an end in the same terms as its start")
+    _check(layout, column, ends < rows.onsets, "an end after its start")
+    return rows.replace(durations=ends - rows.onsets, open_end="stated" if cells[-1] in _TO_THE_NEXT else "")
 
 
 def _between(begin: times.Moment, end: times.Moment) -> float:

@@ -77,10 +77,10 @@ def lacks_seconds(cell: str) -> bool:
 
 
 class Timeline(NamedTuple):
-    """`start` has no date if there are several `possible_starts`. `seconds` count from it."""
+    """`start` has no date if there are several `possible_starts`. `onsets` count from it."""
 
     start: datetime.datetime | datetime.time
-    seconds: np.ndarray
+    onsets: np.ndarray
     possible_starts: tuple[datetime.datetime, ...]
 
 

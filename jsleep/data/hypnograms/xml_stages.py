@@ -161,14 +161,14 @@ def _rows(path: Path, found: _Collector, scoring: _Scoring) -> Rows:
     if scoring.format == _ALICE:
         end, last = times.number(found.settings.get("session", "")) or 0, onsets.max()
         durations = np.where(onsets == last, max(end - last, 0), 0)
-        rows = rows.replace(until_next=True).with_clues(open_end="" if end > last else "stated")
+        rows = rows.replace(until_next=True, open_end="" if end > last else "stated")
     elif scoring.format == _WONAMBI:
         durations = np.array([_number(path, "epoch_end", stage.end) for stage in stages]) - onsets
     else:
         durations = np.array([_number(path, "Duration", stage.end) for stage in stages])
     began = next(filter(None, map(found.settings.get, _STARTS)), "")
     if (moment := times.moment(began.rpartition(" ")[2])) and moment.seconds and moment.zone != 0:
-        rows = rows.with_clues(recording_start=times.timeline(str(path), [moment]).start)
+        rows = rows.replace(recording_start=times.timeline(str(path), [moment]).start)
     return rows.replace(onsets=onsets, durations=durations)
 
 
