@@ -1,6 +1,7 @@
 """Text files as rows of cells, however they were saved."""
 
 import codecs
+import collections
 import csv
 import dataclasses
 import datetime
@@ -96,13 +97,12 @@ def read_text(path: Path) -> str:
         raise InputError(
             f"{path}: it is marked as Unicode, but is damaged or cut short. Save it again as UTF-8."
         )
-    return _INVISIBLE.sub("", str(match)).replace("\r\n", "\n").replace("\r", "\n")
+    text = _INVISIBLE.sub("", str(match)).replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"(?m)^```\w*", "", text)  # The fences around a file that was pasted from Markdown.
 
 
 def is_xml(text: str) -> bool:
-    return bool(re.match(r"[\s\ufeff]*(```\w*\s*)?<[?!A-Za-z]", text)) and bool(
-        re.search(r"<[?!/]|><|>\s+<", text)
-    )
+    return bool(re.match(r"[\s\ufeff]*(```\w*\s*)?<[?!A-Za-z]", text) and re.search(r"<[?!/]|>\s*<", text))
 
 
 def is_json(text: str) -> bool:
@@ -126,23 +126,18 @@ def _check_lines(path: Path, file: io.BufferedReader) -> None:
 def _check_values(path: Path, file: io.BufferedReader) -> None:
     """As `_check_lines`, for JSON, which is often one long line."""
     file.seek(0)
-    commas = lists = objects = 0
+    counts = collections.Counter[bytes]()
     while block := file.read(2**18):
-        commas, lists, objects = (
-            commas + block.count(b","),
-            lists + block.count(b"["),
-            objects + block.count(b"{"),
-        )
-        limits.check_count(path, commas + lists + objects, 5 * limits.MAX_ROWS, "JSON values")
-    limits.check_count(
-        path, max(lists, objects, commas // (lists + objects)), limits.MAX_ROWS, "values in one list"
-    )
+        counts.update({mark: block.count(mark) for mark in (b",", b"[", b"{")})
+        limits.check_count(path, counts.total(), 5 * limits.MAX_ROWS, "JSON values")
+    longest = max(counts[b"["], counts[b"{"], counts[b","] // (counts[b"["] + counts[b"{"]))
+    limits.check_count(path, longest, limits.MAX_ROWS, "values in one list")
 
 
 def split_text(source: str, text: str, is_value: Callable[[str], bool]) -> Table:
     """Splits at the separator that gives the most cells which `is_value` recognises."""
     lines = text.split("\n")
-    filled = [line for line in lines if line.strip() and not line.lstrip().startswith(("#", "```"))]
+    filled = [line for line in lines if line.strip() and not line.lstrip().startswith("#")]
     filled = [line for line in filled if not _DETAIL.match(line)] or filled
     sample = [line[:2000] for line in filled[:: 1 + len(filled) // 100]]
 
@@ -159,7 +154,7 @@ def split_text(source: str, text: str, is_value: Callable[[str], bool]) -> Table
 
 def split_at(source: str, text: str, separator: str) -> Table:
     """Splits at `separator`, unless a first line such as `sep=;` names another."""
-    lines = ["" if line.startswith("```") else line for line in text.split("\n")]
+    lines = text.split("\n")
     if stated := re.fullmatch(r'"?sep=([^"\w])"?\s*', lines[0], re.IGNORECASE):
         lines[0], separator = "", stated[1]
     if separator == _WHITESPACE:

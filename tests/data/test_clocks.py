@@ -58,6 +58,24 @@ def test_numbers_that_are_an_hour_from_the_clock_all_night(tmp_path):
     assert read(path, hypnogram_options="offset:-3600") == read(path, hypnogram_options="clock:none") == NIGHT
 
 
+@pytest.mark.parametrize("hours", [1, 2])
+@pytest.mark.parametrize("name", ["edf-plus", "domino", "rdann"])
+def test_a_clock_that_is_hours_ahead_within_a_longer_recording(tmp_path, name, hours):
+    path = FORMATS[name](tmp_path / "h", NIGHT, MIDNIGHT + datetime.timedelta(hours=hours))
+    with pytest.raises(InputError, match=f"starts {hours} h after.*offset:-{3600 * hours}.*offset:0"):
+        read(path, epochs=720)
+    assert read(path, epochs=720, hypnogram_options={"offset": -3600 * hours}) == NIGHT + [-1] * 240
+    assert read(path, epochs=720, hypnogram_options="offset:0")[120 * hours :][:480] == NIGHT
+
+
+@pytest.mark.filterwarnings("ignore:.*120 of the recording outside")
+def test_a_late_start_is_believed_off_the_hour_or_with_epoch_numbers(tmp_path):
+    assert read(table(tmp_path, "clock,stage", "{t:%T},{w}", shift=3480), epochs=596) == [-1] * 116 + NIGHT
+    path = table(tmp_path, "epoch,clock,stage", "{n},{t:%T},{w}")
+    header, *lines = path.read_text().split("\n")
+    assert read(write(path, "\n".join([header, *lines[120:]]))) == [-1] * 120 + NIGHT[120:]
+
+
 def test_a_row_out_of_order_is_no_change_of_the_clock(tmp_path):
     path = table(tmp_path, "clock,stage", "{t:%T},{w}")
     lines = path.read_text().split("\n")

@@ -188,6 +188,9 @@ def every(seconds, codes):
         {"a.txt": "[HypnogramR&K]\n" + every(5, "53204")},
         {"Hypnogram_excerpt3.txt": "[hypnogram]\n" + every(5, "53204")},
         {"a.hyp": "time_base 5.000000\nsampling_period 0.004\nepoch_nb 60\nepoch_list\n" + every(5, "01245")},
+        {"a.txt": "# Epoch length: 5000 ms\n" + every(5, WORDS)},
+        {"a.txt": "# Epoch length: 00:00:05\n" + every(5, WORDS)},
+        {"a.txt": "# Epoch length (min): 0.25\n" + every(15, WORDS)},
         {"a.txt": "# Sampling rate: 1 Hz\n" + every(1, WORDS)},
         {"a.txt": "# sampling rate: 256 Hz\n# step: 5 s\n" + every(5, WORDS)},
         {"a.txt": every(1, "42103"), "a_description.txt": "time 1\nW 4\nN1 2\nN2 1\nN3 0\nREM 3\nArt -1\n"},
@@ -240,11 +243,12 @@ def test_lunas_xml(recording, tmp_path, opening):
             "",
         ),
         ("Lights off: 23:59:00\nLights on: 00:02:30\n" + rows("{w}"), ""),
+        ("Lights off time: 11:59 PM\nLights on time: 00:02:30\n" + rows("{w}"), ""),
         ("L\nL\n" + rows("{w}", STAGES[2:9]) + "L", ""),
         (
-            "<a>"
+            "<a><SleepStages>"
             + rows("<SleepStage>{r}</SleepStage>")
-            + "<ScoredEvent><Name>Lights Off</Name><Start>60</Start>"
+            + "</SleepStages><ScoredEvent><Name>Lights Off</Name><Start>60</Start>"
             "</ScoredEvent><ScoredEvent><Name>Lights On</Name><Start>270</Start></ScoredEvent></a>",
             "",
         ),

@@ -330,10 +330,13 @@ HALVED = [0, 0, 1, 1, 2, 2, 3, 3, 4, 4]
             HALVED,
         ),
         (
-            "<a><EpochLength>20</EpochLength>" + rows("<SleepStage>{r}</SleepStage>", TWENTY) + "</a>",
+            "<a><EpochLength>20</EpochLength><SleepStages>"
+            + rows("<SleepStage>{r}</SleepStage>", TWENTY)
+            + "</SleepStages></a>",
             "20 s",
             HALVED,
         ),
+        ("Epoch length: 1 min\n" + rows("{w}", range(5)), "epoch length is 60 s", HALVED),
         ("Rate: 60 s\n" + rows("{w}", range(5)), "epoch length is 60 s", HALVED),
         ("onset,stage\n" + rows("{s},{w}", STAGES * 3), "20 scored epochs lie outside", STAGES),
         ("onset,stage\n" + rows("{s},{w}", STAGES[:4]), "6 of the recording outside", STAGES[:4] + [-1] * 6),
@@ -422,6 +425,32 @@ ENDS = "".join(f"{w}\t{a + b}\n" for a, b, w in CHANGES)
             "offset:0",
             STAGES,
         ),
+        (
+            "Start date: 2021-03-11\nStart time: 23:59:00\n" + rows("{w}", first=2),
+            "hypnogram_options",
+            "offset:0",
+            LATE,
+        ),
+        (
+            "Recording start: 23:59:00\nonset,stage\n" + rows("{s},{w}", STAGES[2:]),
+            "hypnogram_options",
+            "offset:60",
+            LATE,
+        ),
+        (
+            "onset,duration,event\n0,0,W\n60,30,Artefact\n90,0,R\n210,0,W",
+            "stage_codes",
+            "Artefact:?",
+            [0, 0, -1] + [4] * 4 + [0] * 3,
+        ),
+        (rows("Stage {c}"), "stage_codes", "Stage 4:REM", STAGES),
+        ("<Night>" + rows("<SleepStage>{c}</SleepStage>") + "</Night>", "stage_codes", "aasm", STAGES),
+        (
+            "# 0=W, 1=N1, 2=N2, 3=N3, 4=R\n# 0=W, 1=R, 2=N1, 3=N2, 4=N3\n" + rows("{c}"),
+            "stage_codes",
+            "aasm",
+            STAGES,
+        ),
         (ONE_EPOCH_EACH, "hypnogram_options", "duration:none", STAGES),
         ("*Rater\tA\n" + ENDS, "hypnogram_options", "stop:2", STAGES),
         ("Stage\tTime\n" + ENDS, "hypnogram_options", "stop:2", STAGES),
@@ -442,6 +471,8 @@ def test_what_is_in_doubt_is_refused_with_the_line_that_settles_it(
         ("time,stage\n" + rows("{elapsed},{w}"), STAGES),
         ("onset,stage\n0,W\n60,N2\n", [0, 0] + [2] * 8),
         (rows("{w}", [*STAGES, -1, -1, -1]), STAGES),
+        ("Start date: 2021-03-04\nStart time: 23:59:00\n" + rows("{w}", first=2), LATE),
+        ("# 0=W, 1=N1, 2=N2, 3=N3, 4=R\n# arousals: 0=none\n" + rows("{c}"), STAGES),
         ("Recording Date:\t01/01/2008\nclock,stage\n" + rows("{t:%T},{w}", first=2), LATE),
         ("Recording Date:\t03/04/2021\nclock,stage\n" + rows("{t:%T},{w}", first=2), LATE),
         ("date,time,stage\n" + rows("01/01/1985,{t:%T},{w}", first=2), LATE),
@@ -459,6 +490,14 @@ def test_a_last_change_of_stage_is_not_believed_for_hours(tmp_path):
     with pytest.raises(InputError, match=r"h\.csv.*goes on for 96 epochs.*duration:none"):
         read()
     assert read(hypnogram_options="duration:none") == [0] * 3 + [2] * 97
+
+
+def test_a_format_without_times_may_not_outlast_the_recording(recording, tmp_path):
+    path = FORMATS["profusion"](tmp_path / "h.xml", STAGES * 2)
+    with pytest.raises(InputError, match=r"h\.xml.*same night.*offset:0.*offset:-300"):
+        data.load_night(recording, path)
+    with pytest.warns(UserWarning, match="10 scored epochs lie outside"):
+        assert data.load_night(recording, path, hypnogram_options="offset:0").stages.tolist() == STAGES
 
 
 def test_a_blanked_start_needs_the_recordings_length(recording, tmp_path):
@@ -525,6 +564,12 @@ def test_a_name_yields_to_no_legend_but_codes_written_out_do(recording, tmp_path
         ("0\n1 0\n5 2\n3 r\n10 e", "must rise from 1, and do not on line 4"),
         (rows("{w}").replace("N3", "Stage"), "'Stage'"),
         (rows("{w}").replace("W", "Wkae"), "'Wkae', may be a mistyped stage"),
+        (
+            "# Start time: 23:58:00\n" + rows("{w}").replace("N3", "", 1),
+            "line 7, with no stage, may be an epoch",
+        ),
+        ("# Start time: 23:58:00\n" + rows("{w}").replace("N3\n", "N3\t", 1), "line 7 may hold two epochs"),
+        ("0.0;0;W\n1.5;90;N2\n3.0;0;W\n6.5;600;N2\n16.5;0;W", "fit no epoch.*time_unit:min"),
         (rows("{r}").replace("3", "2.5"), "'2.5'"),
         (rows("{t:%H:%M:%S}; {w}").replace("N3", "banana"), "'banana'"),
         ("onset,duration,event\n" + rows("{s},30,Sleep stage {w}").replace("N3", "X"), "'Sleep stage X'"),

@@ -144,9 +144,12 @@ def _fates(
         'a stage, "LABEL:?" for unscored, or "LABEL:event".',
     )
     is_lost = (fates == _DROPPED) & (is_stage | (results == UNSCORED))
-    if is_lost.sum() > max(2, is_stage.sum() / 5):
+    lasting = is_stage & is_scored & (rows.durations >= EPOCH_SECONDS)
+    steps = np.diff(np.unique(rows.onsets[lasting].round()))
+    are_crowded = 2 * (steps < EPOCH_SECONDS - 2).sum() > len(steps)  # As where onsets are minutes.
+    if are_crowded or is_lost.sum() > max(2, is_stage.sum() / 5):
         rows.refuse(
-            is_lost,
+            lasting if are_crowded else is_lost,
             "is one of many stages that fit no epoch. If the times are not seconds, say what they are, as in "
             f"{advice('time_unit:min')}, and if the epochs are short, give epoch_length.",
         )

@@ -228,11 +228,8 @@ def _check_open_end(hypnogram: Hypnogram, added: int) -> None:
 
 def _check_fit(hypnogram: Hypnogram, shift: float, recording: Span, may_be_cut: bool) -> None:
     """Refuses what may lie elsewhere than it seems to. A `Raw` `may_be_cut` at its end."""
-    clues, listed, count = (
-        hypnogram.clues,
-        len(hypnogram.stages),
-        int(recording.seconds / EPOCH_SECONDS + 1e-4),
-    )
+    clues, listed = hypnogram.clues, len(hypnogram.stages)
+    count = int(recording.seconds / EPOCH_SECONDS + 1e-4)
     first = round((shift + hypnogram.offset) / EPOCH_SECONDS)
     scored = first + np.flatnonzero(hypnogram.stages != UNSCORED)
     early, late = int((scored < 0).sum()), int((scored >= count).sum())
@@ -246,23 +243,22 @@ def _check_fit(hypnogram: Hypnogram, shift: float, recording: Span, may_be_cut: 
         raise InputError(
             f"{lengths}, and no scored epoch lies within the recording. Are they of the same night?"
         )
-    if clues.title and listed + 1 == count:
-        raise InputError(
-            f"{lengths}, so its first line, {clues.title!r}, may be a mistyped stage. "
-            "Correct it, or put # before it if it is a title."
-        )
-    ends_together = ends_at(hypnogram, recording.seconds - shift)
+    if clues.passed_over and first + listed + len(clues.passed_over) == count:
+        raise InputError(f"{lengths}, so {clues.passed_over[0]}")
     for seconds in (20, 15, 10, 5, 4, 2, 1) if clues.assumes_epoch and late > 2 else ():
         if abs((first + listed) * seconds - recording.seconds) <= max(EPOCH_SECONDS, recording.seconds / 50):
             raise InputError(
                 f"{lengths}, which fits an epoch length of {seconds} s. If so, add the first line '# epoch length: "
                 f"{seconds} s', or use {advice(f'epoch_length:{seconds}')}. If not, use epoch_length:30,offset:0."
             )
-    if not (clues.timed or ends_together):
+    # Nobody scores past the end, so the recording was cut, at either end, or is another night's.
+    outlasts = clues.starts_by_format and late > _SLACK and not (may_be_cut or clues.is_moved)
+    if outlasts or not (clues.timed or ends_at(hypnogram, recording.seconds - shift)):
         raise InputError(
-            f"{lengths}. It has no times, so say when its first epoch starts, in seconds into the recording: "
-            f"{offset_advice(0)} if they start together, or offset:{(count - listed) * EPOCH_SECONDS} if they end "
-            "together. A Hypnogram takes offset= itself. If its epochs are not 30 s long, give epoch_length."
+            f"{lengths}. It has no times. If they are of the same night, say when its first epoch starts, in seconds "
+            f"into the recording: {offset_advice(0)} if they start together, or "
+            f"offset:{(count - listed) * EPOCH_SECONDS} if they end together. A Hypnogram takes offset= itself. "
+            "If its epochs are not 30 s long, give epoch_length."
         )
     if not clues.is_moved and hypnogram.source != recording.source:
         if clues.may_be_ends and ends_at(hypnogram, recording.seconds + EPOCH_SECONDS):

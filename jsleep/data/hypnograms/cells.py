@@ -7,7 +7,7 @@ from jsleep.data.hypnograms.overrides import advice
 from jsleep.data.tables import plain
 from jsleep.errors import InputError
 
-_SECONDS_IN = {"ms|msec|millis(econds?)?": 1e-3, "mins?|minutes?": 60.0, "h|hrs?|hours?": 3600.0}
+_SECONDS_IN = {"ms|msecs?|millis(econds?)?": 1e-3, "mins?|minutes?": 60.0, "h|hrs?|hours?": 3600.0}
 _UNIT = rf"(?:in)?(?:s|secs?|seconds?|sek|hh?mmss\w*|epochs?|samples?|{'|'.join(_SECONDS_IN)})"
 _OF = "(?:epoch|stage|event|recording|rec|relative|rel|absolute|abs|clock|local|utc|elapsed)?"
 # In the order in which they are tried.

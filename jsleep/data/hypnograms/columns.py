@@ -1,10 +1,9 @@
 """Which columns of a table hold the stages and their times: the user's choice, or by heading, or by content."""
 
 import dataclasses
-import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -150,7 +149,8 @@ def _measure(
     words = sum(
         labels.is_scored_word(c) or (labels.key(c) in legend and not labels.is_code(c)) for c in values
     )
-    is_index = _is_counter(values) and (len(values) > 6 or (len(filled) > 1 and position == filled[0]))
+    is_counter = len(steps := _steps(values)) > 0 and (steps > 0).all()
+    is_index = is_counter and (len(values) > 6 or (len(filled) > 1 and position == filled[0]))
     small = 0 if is_index else sum(abs(int(code)) < 10 or code in legend for code in codes)
     heading = layout.heading(position)
     shares = words / (len(rest) or 1), small / (len(values) or 1)
@@ -162,9 +162,9 @@ def _is_flag(cells: Sequence[str]) -> bool:
     return len(cells) > 2 and {labels.key(cell) for cell in cells} <= {"0", "1", ""}
 
 
-def _is_counter(cells: Sequence[str]) -> bool:
-    values = [value for cell in cells if (value := times.number(cell)) is not None]
-    return len(values) > 1 and bool((np.diff(values) > 0).all())
+def _steps(cells: Sequence[str]) -> np.ndarray:
+    """From each number among the cells to the next."""
+    return np.diff([value for value in map(times.number, cells) if value is not None])
 
 
 def _lists_the_stages(column: _Column) -> bool:
@@ -177,9 +177,8 @@ def _lists_the_stages(column: _Column) -> bool:
 
 def _is_log(column: _Column, first: Sequence[str]) -> bool:
     """Whether it is mostly free text after a column of times, with some different stages among it."""
-    has_times = 2 * sum(map(is_time, first)) > len(first)
     stages = set(filter(labels.is_scored_word, column.cells))
-    return has_times and column.words + column.codes < 0.5 and len(stages) > 1
+    return _mostly(first, is_time) and column.words + column.codes < 0.5 and len(stages) > 1
 
 
 def _by_codes(
@@ -225,7 +224,7 @@ def _with_times(
     return Columns(columns.stages, columns.has_events, **uses)
 
 
-def _mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+def _mostly(cells: Collection[Any], test: Callable[[Any], object]) -> bool:
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
@@ -259,7 +258,9 @@ def _times_by_content(
     timing = [i for i in unnamed if i not in dates and _mostly(sample[i], is_time)]
     clocks = [i for i in timing if _mostly(sample[i], times.moment)]
     rising = [i for i in timing if i in clocks or _mostly_rises(sample[i])]
-    numbering = [i for i in rising if i not in clocks and _numbers_epochs(layout.column(i))]
+    numbering = [
+        i for i in rising if i not in clocks and _mostly(_steps(layout.column(i)), lambda step: step == 1)
+    ]
     starts = [i for i in rising if i not in numbering]
     if layout.headings:
         starts = [i for i in starts if i in clocks or i == others[0]]
@@ -290,33 +291,20 @@ def _times_by_content(
 
 
 def _mostly_rises(cells: Sequence[str]) -> bool:
-    values = [times.number(cell) for cell in cells]
-    if None in values and not any(values):
-        return True  # Luna's e:1 or 0+00:00:30.
-    steps = np.diff([value for value in values if value is not None])
+    steps = _steps(cells)  # Luna's e:1 and 0+00:00:30 have none.
     return not len(steps) or ((steps > 0).mean() > 0.5 and (steps >= 0).mean() > 0.9)
-
-
-def _numbers_epochs(cells: Sequence[str]) -> bool:
-    values = [value for cell in cells if (value := times.number(cell)) is not None]
-    return len(values) > 1 and bool((np.diff(values) == 1).mean() > 0.5)
 
 
 def _stop_or_duration(starts: Sequence[str], cells: Sequence[str]) -> str:
     """Which of the two the column after the onsets is; empty if neither."""
     if any(re.match(r"\+|\.\.\.|…|e:", cell) or times.moment(cell) for cell in cells):
         return "stop"
-    pairs = [
-        (times.number(a), b)
-        for a, cell in zip(starts, cells, strict=True)
-        if (b := times.number(cell)) is not None
-    ]
-    if len(pairs) < len(cells) / 2:
+    onsets, values = (np.array([times.number(cell) for cell in column], float) for column in (starts, cells))
+    onsets, values = onsets[~np.isnan(values)], values[~np.isnan(values)]
+    if len(values) < len(cells) / 2:
         return ""
-    if all(start is not None and value >= start for start, value in pairs):
+    if (values >= onsets).all():
         return "stop"
-    steps = {
-        round(b - a, 1) for (a, _), (b, _) in itertools.pairwise(pairs) if a is not None and b is not None
-    }
-    fits = sum(round(value, 1) in steps or value % 30 == 0 for _, value in pairs)
-    return "duration" if fits > len(pairs) / 3 or not steps else ""
+    steps = np.diff(onsets).round(1)
+    fits = np.isin(values.round(1), steps) | (values % 30 == 0)
+    return "duration" if fits.mean() > 1 / 3 or np.isnan(steps).all() else ""

@@ -109,7 +109,9 @@ def are_stages(rows: Rows, kinds: np.ndarray) -> np.ndarray:
     stages = sure | (named & on_grid & ~_within(onsets, durations, sure | is_long))
     if not stages.any():
         return stages
-    is_like_them = (stages & lasting).any() or durations <= durations[stages].max()
+    is_like_them = (stages & lasting).any() or (durations <= durations[stages].max()) | (
+        durations % EPOCH_SECONDS == 0
+    )
     unscored = np.isin(kinds, (Kind.UNSCORED, Kind.EITHER, Kind.VAGUE))
     return stages | (unscored & on_grid & is_like_them & ~_within(onsets, durations, stages))
 

@@ -45,6 +45,7 @@ class Clues:
       tallies: every row of the file, by its label and what was made of it.
       notes: what the user is warned of. None of them leaves a stage in doubt.
       timed: whether the file or its format says when the stages start.
+      starts_by_format: only its format says so: it starts with the recording.
       is_moved: the user has given an offset, and so vouches for where it lies.
       is_annotations: it comes from MNE's annotations, whose time may pass over a recording's pauses.
       assumes_epoch: it counts epochs, and nothing says that they last 30 s.
@@ -55,7 +56,7 @@ class Clues:
       may_be_elapsed: its times start at 00:00:00, and nothing says that they are clock times.
       may_be_ends: the column, from 1, of times that may be the ends of the stages as well as their onsets.
       may_hide_pause: its clock times leave room for time that was not recorded.
-      title: a lone word above a list of stages, which may be a mistyped first stage.
+      passed_over: what may be an epoch, in a list without times, but was not taken for one.
       open_end: `stated` if the last stage lasts to the end of the recording, `implied` if it seems to.
       clock_lights: lights off and on, where it gives them only as times of day, in seconds.
     """
@@ -64,6 +65,7 @@ class Clues:
     tallies: tuple[Tally, ...] = ()
     notes: tuple[str, ...] = ()
     timed: bool = True
+    starts_by_format: bool = False
     is_moved: bool = False
     is_annotations: bool = False
     assumes_epoch: bool = False
@@ -74,7 +76,7 @@ class Clues:
     may_be_elapsed: bool = False
     may_be_ends: int = 0
     may_hide_pause: bool = False
-    title: str = ""
+    passed_over: tuple[str, ...] = ()
     open_end: Literal["", "stated", "implied"] = ""
     clock_lights: Lights = Lights()  # noqa: RUF009 (it is a tuple)
     rival: Rival | None = None

@@ -16,7 +16,7 @@ _SEARCH_DEPTH, _MAX_TABLES, _MAX_COLUMNS = 4, 100, 256
 
 def read(source: str, text: str) -> list[Table]:
     """Every list that may hold stages. Plain values beside one, such as `epoch_length`, become its comments."""
-    text = re.sub(r"(?m)^(?:```|//).*", "", text)
+    text = re.sub(r"(?m)^//.*", "", text)
     values: list[Any] = []
     decoder, filled, position = json.JSONDecoder(), re.compile(r"\S"), 0
     try:

@@ -141,11 +141,14 @@ def legend_in(text: str) -> Legend:
     backward = [(c, w) for w, c in re.findall(rf"((?:[Ss]tage )?[^\W\d]\w*|\?){mark}{code}", text)]
     bracketed = [(c, w) for w, c in re.findall(r"((?:[Ss]tage )?[^\W\d]\w*) ?\((-?\d{1,2})\)", text)]
     spaced = re.findall(rf"{code}[ -]{word}{end}", text, re.MULTILINE)
-    legends = [
-        {key(c): name for c, w in pairs if (name := stage_name(w))}
-        for pairs in (forward, backward, bracketed, spaced)
-    ]
-    best = max(legends, key=len)
+    legends = []
+    for pairs in (forward, backward, bracketed, spaced):
+        named = {(key(c), name) for c, w in pairs if (name := stage_name(w))}
+        stages = {(c, RK_INDEX[name]) for c, name in named if name != "?"}
+        # A stage beats another column's "0: none", but two stages for one code are no legend.
+        if len(stages) == len(dict(stages)):
+            legends.append(dict(sorted(named)))
+    best = max(legends, key=len, default={})
     return best if len(best) >= 2 else {}
 
 
@@ -186,6 +189,14 @@ def decode(
         raise InputError(
             f"{source}: it has no wake, so its stage A may mean awake or an artefact. "
             'Say which, with --set=stage_codes="A:W" or "A:?".'
+        )
+    numbered = {
+        key(label)[-1]: label for label in present if re.fullmatch(r"(sleep.?)?stage.?\d", key(label))
+    }
+    if {"0", "4"} <= numbered.keys() and "REM" not in names.values() and key(numbered["4"]) not in known:
+        raise InputError(
+            f"{source}: its stages are numbered from 0 and it has no REM, so {numbered['4']!r} may be REM or deep "
+            f'sleep. Say which, with --set=stage_codes="{numbered["4"]}:REM" or "{numbered["4"]}:S4".'
         )
     vocabulary = {*names.values(), *(known.values() if any(key(label) in known for label in present) else ())}
     is_rk = "S4" in vocabulary or (

@@ -32,7 +32,7 @@ _DIGITS: labels.Legend = {str(n): f"S{n}" for n in range(1, 5)}
 def read(source: str, text: str, is_vis: bool, epoch_seconds: float | None) -> Rows | None:
     """None if the text is in none of them."""
     lines = [Row(i, (line,)) for i, raw in enumerate(text.split("\n"), 1) if (line := raw.strip(" \t\xa0"))]
-    lines = [line for line in lines if line.cell(0).strip('",;|') and not line.cell(0).startswith("```")]
+    lines = [line for line in lines if line.cell(0).strip('",;|')]
     sample = [line.cell(0)[:500] for line in lines[:: 1 + len(lines) // 50]]
     if 2 * sum(bool(_RDANN.fullmatch(line)) for line in sample) >= len(sample) > 0:
         return _rdann(source, lines)

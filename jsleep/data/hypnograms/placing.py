@@ -43,8 +43,14 @@ def offset_advice(seconds: float) -> str:
 
 def place(hypnogram: Hypnogram, recording: Span) -> tuple[float, str]:
     """Seconds from the start of the recording to `hypnogram.start`, and how that was decided."""
+    shift, how = _by_starts(hypnogram, recording)
+    if not hypnogram.clues.is_moved:
+        _check_clock(hypnogram, recording, shift)
+    return shift, how
+
+
+def _by_starts(hypnogram: Hypnogram, recording: Span) -> tuple[float, str]:
     ours, theirs, clues = hypnogram.start, recording.start, hypnogram.clues
-    _check_stated_start(hypnogram, recording)
     if ours is None:
         return 0.0, _FROM_THE_START
     is_same_time = clues.is_dated_above and theirs is not None and not clock.apart(ours, theirs)
@@ -68,7 +74,7 @@ def place(hypnogram: Hypnogram, recording: Span) -> tuple[float, str]:
             f"recording's start to the hypnogram's: {offset_advice(0)} if they start together."
         )
     if clues.is_utc:
-        return _from_utc(hypnogram, recording, clock.apart(ours, theirs), dated, both)
+        return _from_utc(hypnogram, recording, min(dated, key=abs, default=clock.apart(ours, theirs)), both)
 
     days = range(-1 - int(end_of(hypnogram) // DAY), 1 + int(recording.seconds // DAY))
     shifts = {clock.apart(ours, theirs) % DAY + DAY * day: _BY_THE_CLOCK for day in days}
@@ -111,12 +117,10 @@ def _dated_shifts(starts: tuple[clock.Start, ...], since: clock.Start) -> list[f
     ]
 
 
-def _from_utc(
-    hypnogram: Hypnogram, recording: Span, apart: float, dated: list[float], both: str
-) -> tuple[float, str]:
+def _from_utc(hypnogram: Hypnogram, recording: Span, apart: float, both: str) -> tuple[float, str]:
     """A recording names no time zone. It is known only if one makes the two start and end together."""
-    zone = -_ZONE_STEP * round((min(dated, key=abs, default=apart) + hypnogram.offset) / _ZONE_STEP)
-    shift = min(dated, key=abs, default=apart) + zone
+    zone = -_ZONE_STEP * round((apart + hypnogram.offset) / _ZONE_STEP)
+    shift = apart + zone
     misfit = max(abs(shift + hypnogram.offset), abs(shift + end_of(hypnogram) - recording.seconds))
     utc = f"{both}. The hypnogram's times are UTC, and a recording's are local"
     if misfit > _ZONE_STEP / 3 or abs(zone) > 14 * HOUR:
@@ -134,25 +138,36 @@ def _from_utc(
     return shift, f"by its UTC times, with the recording's in {name}"
 
 
-def _check_stated_start(hypnogram: Hypnogram, recording: Span) -> None:
+def _check_clock(hypnogram: Hypnogram, recording: Span, shift: float) -> None:
     """A file that has both onsets or epoch numbers and a clock says twice where it lies."""
-    stated, actual = hypnogram.clues.recording_start, recording.start
-    if stated is None or actual is None or clock.is_blanked(actual) or hypnogram.clues.is_moved:
+    source, stated, actual = hypnogram.source, hypnogram.clues.recording_start, recording.start
+    if actual is None or clock.is_blanked(actual):
         return
-    apart = clock.apart(stated, actual)
-    differ = f"{hypnogram.source}: by its clock the recording starts at {stated}, but {recording.source} at {actual}"
-    if hypnogram.start is not None:
-        # Epochs are often numbered from where the scoring starts, so only an hour is suspect.
-        if abs(abs(apart) - HOUR) < 60:
+    if stated is None:
+        if _is_other_zone(shift):
             raise InputError(
-                f"{differ}: its epoch numbers and its clock differ by an hour. To follow the numbers use "
-                f"{offset_advice(-apart)}, and to follow the clock offset:0."
+                f"{source}: it starts {round(shift / HOUR)} h after {recording.source}, to the minute, as it would if "
+                f"one clock were on summer time or in another zone. If so, use {offset_advice(-shift)}, and if the "
+                "scoring did start then, offset:0."
             )
-    elif (
-        min(map(abs, _dated_shifts(hypnogram.clues.possible_starts or (stated,), actual)), default=abs(apart))
-        > 1
-    ):
+        return
+    apart, dated = (
+        clock.apart(stated, actual),
+        _dated_shifts(hypnogram.clues.possible_starts or (stated,), actual),
+    )
+    differ = f"{source}: by its clock the recording starts at {stated}, but {recording.source} at {actual}"
+    # Epochs are often numbered from where the scoring starts, so with them only whole hours are suspect.
+    if hypnogram.start is not None and _is_other_zone(abs(apart)):
+        raise InputError(
+            f"{differ}: its epoch numbers and its clock differ by an hour or two. To follow the numbers use "
+            f"{offset_advice(-apart)}, and to follow the clock offset:0."
+        )
+    if hypnogram.start is None and min(map(abs, dated), default=abs(apart)) > 1:
         raise InputError(
             f"{differ}. Are they of the same night? If its onsets count from the start of this recording, use "
             f"{offset_advice(0)}" + (f", and if from its own start, offset:{apart:g}." if apart else ".")
         )
+
+
+def _is_other_zone(seconds: float) -> bool:
+    return min(abs(seconds - HOUR), abs(seconds - 2 * HOUR)) < 60

@@ -52,7 +52,7 @@ def read(path: Path) -> Sidecar:
             ]
             continue
         try:
-            columns = json.loads(text.strip().removeprefix("```json").strip("`"))
+            columns = json.loads(text)
         except (json.JSONDecodeError, RecursionError) as error:
             raise InputError(f"{file}, which explains {path.name}, is not valid JSON: {error}.") from error
         for name, column in columns.items() if isinstance(columns, dict) else ():

@@ -5,7 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from jsleep.data.hypnograms import labels
+from jsleep.data.hypnograms import labels, times
+from jsleep.data.hypnograms.cells import unit_seconds
 from jsleep.data.hypnograms.overrides import Overrides
 from jsleep.data.tables import Table
 from jsleep.errors import InputError
@@ -52,13 +53,16 @@ _BY_FIRST_LINES = {
     r"stage time\W+stage\W+event times": TableFormat("ISRUC-Sleep", labels.parse_stage_codes("aasm5")),
     r"time_base[\s\S]*epoch_list": TableFormat("ELAN", labels.RK_CODES),
 }
-_AMOUNT, _SECONDS = r"(?<![\d.,:])(\d{1,3}(?:[.,]\d+)?)", r"[\s-]*(?:s|secs?|seconds?|sek)\b"
+_NUMBER = r"(?<![\d.,:])\d{1,5}(?:[.,]\d+)?"
+_UNIT = r"[\s-]*(?:m?s|m?secs?|(?:milli)?seconds?|sek|mins?|minutes?)\b"
+_LENGTH = rf"({_NUMBER}{_UNIT})"
 _EPOCH_LENGTHS = (
-    rf"epoch(?:en)?[ _]?(?:length|duration|size|dauer|länge)(?:[ _]?\(?(?:s|sec|seconds)\)?)?[\s:=,;]*{_AMOUNT}",
-    rf"^\W*time[ _]base[\s:=,;]+{_AMOUNT}",
-    rf"^\W*(?:rate|freq|epochs?|(?:time[ _]?)?step|resolution|interval)[\s:=,;]+{_AMOUNT}{_SECONDS}",
-    rf"(?:per|every|each|epochs of) {_AMOUNT}{_SECONDS}",
-    rf"{_AMOUNT}{_SECONDS}[\s-]*(?:epochs?|(?:a|per|each) (?:line|row|epoch|value|stage))",
+    rf"epoch(?:en)?[ _]?(?:length|duration|size|dauer|länge)([ _]?\(?{_UNIT}\)?[\s:=,;]*{_NUMBER})",
+    rf"epoch(?:en)?[ _]?(?:length|duration|size|dauer|länge)[\s:=,;]*(\d\d?:\d\d:\d\d|{_NUMBER}(?:{_UNIT})?)",
+    rf"^\W*time[ _]base[\s:=,;]+({_NUMBER})",
+    rf"^\W*(?:rate|freq|epochs?|(?:time[ _]?)?step|resolution|interval)[\s:=,;]+{_LENGTH}",
+    rf"(?:per|every|each|epochs of) ({_NUMBER}[\s-]*(?:s|secs?|seconds?|sek)\b)",
+    rf"{_LENGTH}[\s-]*(?:epochs?|(?:a|per|each) (?:line|row|epoch|value|stage))",
 )
 # A higher rate is that of the signals.
 _RATE = r"^\W*(?:sampling[ _])?(?:rate|freq\w*|fs|sf\w*)[\s:=,;]+(1(?:[.,]0+)?|0[.,]\d{0,2}[1-9]\d*) ?hz"
@@ -95,7 +99,11 @@ def completed(source: str, known: TableFormat, notes: str, overrides: Overrides)
 def _stated_epoch_length(source: str, notes: str) -> float | None:
     for pattern in _EPOCH_LENGTHS:
         if found := re.search(pattern, notes, re.IGNORECASE | re.MULTILINE):
-            length = float(found[1].replace(",", "."))
+            amount = re.sub(r"^\D+|\D+$", "", found[1])
+            clock = times.moment(amount)
+            length = (
+                clock.seconds if clock else (times.number(amount) or 0) * unit_seconds(source, found[1], 0)
+            )
             if not length:
                 raise InputError(f"{source}: it gives its epoch length as 0 s.")
             return length

@@ -3,7 +3,9 @@
 import collections
 import dataclasses
 import datetime
+import itertools
 import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +38,7 @@ def read(
     whole, columns = find_columns(table, beside.legends, user, overrides.columns)
     scorings = []
     for column in _scorers(whole, columns):
-        layout, title = _without_surroundings(whole, column, columns.start, user)
+        layout = _without_surroundings(whole, column, columns.start, user)
         if not layout.body:
             raise labels.NoStagesError(f"{table.source}: it holds no sleep stages.")
         remarks = sorted({*layout.above, *(row for row in table.rows if row.is_comment)})
@@ -52,7 +54,7 @@ def read(
             epoch_seconds=form.epoch_seconds,
             remarks=remarks,
             details={"Columns": _described(layout, columns, column)},
-            title=title,
+            passed_over=() if columns.start is not None else _passed_over(whole, layout.body, column),
         )
         if QUOTED_BLANK in rows.labels:
             raise InputError(
@@ -92,10 +94,8 @@ def _scorers(layout: Layout, columns: Columns) -> list[int]:
     return [column for column in columns.stages if not is_recoding(layout.column(column))]
 
 
-def _without_surroundings(
-    layout: Layout, column: int, timer: int | None, user: labels.Legend
-) -> tuple[Layout, str]:
-    """Takes titles and remarks out of the body. Also returns a title that could as well be a mistyped stage."""
+def _without_surroundings(layout: Layout, column: int, timer: int | None, user: labels.Legend) -> Layout:
+    """Takes titles and remarks out of the body."""
     counts = collections.Counter(layout.column(column))
 
     def is_word(row: Row) -> bool:
@@ -122,10 +122,24 @@ def _without_surroundings(
         # Where rows have times, leaving out a remark shifts nothing.
         fits = timer is None or belongs(row) or is_time(row.cell(timer)) or is_word(row)
         (body if fits else above).append(row)
-    title = layout.body[first - 1].cell(column) if first and timer is None else ""
-    return Layout(layout.source, above, body, layout.headings), title if re.fullmatch(
-        r"[^\s\[]{1,12}", title
-    ) else ""
+    return Layout(layout.source, above, body, layout.headings)
+
+
+def _passed_over(whole: Layout, body: Sequence[Row], column: int) -> tuple[str, ...]:
+    """What to say of each thing in a list without times that would shift the later stages, if it were an epoch."""
+    doubts = [
+        f"its first line, {title.cell(column)!r}, may be a mistyped stage. Correct it, or put # before it."
+        for title in whole.body[: -len(body)][-1:]
+        if re.fullmatch(r"[^\s\[]{1,12}", title.cell(column))
+    ]
+    for row, following in itertools.pairwise(body if len(body[0].cells) == 1 else ()):
+        for line in range(row.line + 1, following.line):
+            doubts.append(
+                f"line {line}, with no stage, may be an epoch. If so, write ? there. If not, remove it."
+            )
+        if any(map(labels.is_scored_word, row.cells[1:])):
+            doubts.append(f"line {row.line} may hold two epochs. Give each a line.")
+    return tuple(doubts)
 
 
 def _described(layout: Layout, columns: Columns, stage: int) -> str:
@@ -147,28 +161,34 @@ def _with_events(rows: Rows, events: list[str], is_timed: bool) -> Rows:
 
 
 def _with_stated_times(rows: Rows, notes: str, columns: Columns) -> Rows:
-    """From lines such as `Start time: 23:59:00`, `Recording date: 04/03/2021` and `Lights off: 23:10:00`."""
+    """From lines such as `Start time: 23:59:00`, `Recording date: 04/03/2021` and `Lights off: 23:10`."""
     found = re.findall(r"(?m)^\W*([^\W\d][^\d\n:=,;\t]{0,30}?)[ \t:=,;]+(\d.{0,40}?)[ ,;\t]*$", notes)
-    lines = {plain(name): text for name, text in reversed(found)}
-    moments = {name: moment for name, text in lines.items() if (moment := times.moment(text))}
-    # Each alone and a day in, since times of day say neither which came first nor how soon.
-    said = [from_annotations([(m.seconds + DAY, 0, name)]) for name, m in moments.items() if m.zone != 0]
-    rows = rows.replace(
-        clock_lights=Lights(*(max(filter(None, each), default=None) for each in zip(*said, strict=True)))
-    )
-    stated = next((m for name, m in moments.items() if re.fullmatch(r"(scoring)?start(time)?", name)), None)
-    if columns.clock is not None:
-        date = lines.get("recordingdate") or (stated.date if stated else "")
-        if not (times.is_date(date) and isinstance(rows.start, datetime.time)) or rows.possible_starts:
-            return rows
+    lines = {plain(name).removesuffix("time"): text for name, text in reversed(found)}
+    rows = rows.replace(clock_lights=_stated_lights(lines))
+    stated = times.moment(lines.get("scoringstart") or lines.get("start", ""))
+    began = times.moment(lines.get("recordingstart", ""))
+    dates = (lines.get(name, "") for name in ("recordingdate", "startdate", "studydate"))
+    date = next(filter(times.is_date, dates), "") or next((m.date for m in (stated, began) if m), "")
+    if columns.clock is None and (moment := stated or began):
+        start, _, starts = times.timeline(rows.source, [moment])
+        if stated and columns.onset is None:
+            rows = rows.replace(start=start, possible_starts=starts, timed=True, is_utc=moment.zone == 0)
+        elif moment.zone != 0:
+            rows = rows.replace(recording_start=start, possible_starts=starts)
+    if date and isinstance(rows.start, datetime.time) and not rows.possible_starts:
         starts = times.night_starts(date, rows.start)
         return rows.replace(possible_starts=starts, is_dated_above=bool(starts))
-    if stated is None:
-        return rows
-    start, _, starts = times.timeline(rows.source, [stated])
-    if columns.onset is None:
-        return rows.replace(start=start, timed=True, is_utc=stated.zone == 0, possible_starts=starts)
-    return rows if stated.zone == 0 else rows.replace(recording_start=start, possible_starts=starts)
+    return rows
+
+
+def _stated_lights(lines: Mapping[str, str]) -> Lights:
+    said = [Lights()]
+    for name, text in lines.items():
+        moment = times.moment(text) or times.moment(re.sub(r"(\d:\d\d)", r"\1:00", text, count=1))
+        if moment and moment.zone != 0:
+            # Each alone and a day in, since times of day say neither which came first nor how soon.
+            said.append(from_annotations([(moment.seconds + DAY, 0, name)]))
+    return Lights(*(max(filter(None, each), default=None) for each in zip(*said, strict=True)))
 
 
 def _checked_for_ends(rows: Rows, layout: Layout, columns: Columns, stage: int) -> Rows:

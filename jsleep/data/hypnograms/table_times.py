@@ -40,8 +40,8 @@ def with_times(rows: Rows, layout: Layout, columns: Columns, form: TableFormat) 
     elif columns.clock is not None:
         rows = _by_clock(rows, layout, columns, form.has_clock)
     else:
-        is_assumed = not (form.epoch_seconds or rows.durations.any())
-        rows = rows.replace(timed=form.starts_with_recording, assumes_epoch=is_assumed)
+        is_assumed, by_format = not (form.epoch_seconds or rows.durations.any()), form.starts_with_recording
+        rows = rows.replace(timed=by_format, starts_by_format=by_format, assumes_epoch=is_assumed)
         if columns.epoch is not None:
             return _by_number(rows, layout, columns.epoch, stop)
         if columns.duration is None:
