@@ -16,7 +16,7 @@ from jsleep.inference.predictor import Predictor
 from jsleep.inference.stack import Stack
 from jsleep.inference.stock import adapted
 from jsleep.systems import seqsleepnet, tinysleepnet, usleep
-from tests.systems.examples import EEG, examples_of, night_of
+from tests.systems.examples import EEG, QUICK, examples_of, night_of
 from tests.tiny import tiny
 
 PAIR = jsleep.Source(("C4-M1", "E1-M2"))
@@ -30,8 +30,7 @@ SMALL = {
 
 def compiled(function):
     """Without optimisation, which would take longer than these few calls."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options=QUICK)
 
 
 def phase_of(name, source, **settings):
