@@ -88,9 +88,7 @@ def load_night(
     elif hypnogram_options:
         raise InputError(f"{opened.source}: hypnogram_options needs a hypnogram that is still to be read.")
     elif hypnogram is None and prepared.is_prepared(path := Path(opened.source)):
-        if (stage_codes or "aasm") != "aasm" or scorer != 1:
-            raise InputError(f"{path}: a prepared night has one scoring, in stage_codes=aasm and no other.")
-        stages = prepared.stages(path)
+        stages = prepared.stages(path, stage_codes, scorer)
         hypnogram = None if stages is None else Hypnogram(stages=stages, source=opened.source)
     wanted = (channels,) if isinstance(channels, str) else tuple(() if channels is None else channels)
     return _night(

@@ -400,3 +400,13 @@ def test_no_two_real_nights_are_taken_for_copies(real_data):
         channels = cohort.choose_channels([])
         marks += [copies.marks_of(cohort.load(entry, channels, 100)) for entry in cohort.entries]
     assert len(marks) == 53 and len(np.unique(np.concatenate(marks))) == sum(map(len, marks))
+
+
+def test_a_cohort_of_prepared_nights_names_a_bare_array_and_refuses_other_codes(tmp_path):
+    np.savez(tmp_path / "a.npz", x=np.random.default_rng(0).normal(size=(2, 3000)), y=[0, 4], fs=100)
+    np.save(tmp_path / "b.npy", np.zeros((2, 3000)))
+    cohort = data.open_cohort(tmp_path, stage_codes="aasm")
+    assert cohort.hypnogram(cohort.entries[0]).stages.tolist() == [0, 4] and "b.npy" in cohort.left_out[0]
+    cohort = data.open_cohort(tmp_path, stage_codes="rk")
+    with pytest.raises(InputError, match="stage_codes=aasm and no other"):
+        cohort.hypnogram(cohort.entries[0])

@@ -41,7 +41,7 @@ class Reading:
 
     def read(self, path: Path, scorer: int = 1, layouts_codes: str = "") -> Hypnogram:
         if prepared.is_prepared(path):
-            if scorer != 1 or (stages := prepared.stages(path)) is None:
+            if scorer != 1 or (stages := prepared.stages(path, self.stage_codes, scorer)) is None:
                 raise NoStagesError(f"{path}: it has no array `y` with the stages of scorer {scorer}.")
             return Hypnogram(stages=checked_stages(path, stages), source=str(path))
         codes = self.stage_codes or layouts_codes

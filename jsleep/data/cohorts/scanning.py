@@ -10,7 +10,7 @@ from jsleep.data.recordings import recording_files
 from jsleep.data.recordings.edf_header import is_sound
 from jsleep.errors import InputError
 
-_IRRELEVANT = (".md", ".pdf", ".png", ".jpg", ".html", ".py", ".ipynb", ".npy", ".log", ".st")
+_IRRELEVANT = (".md", ".pdf", ".png", ".jpg", ".html", ".py", ".ipynb", ".log", ".st")
 _TABLES = (".tsv", ".csv", ".txt", ".xlsx", ".xls")
 _BIDS_EXTRAS = ("derivatives", "sourcedata", "code")
 _RUN_FILES = ("results.json", "config.json", "run.json")
@@ -78,6 +78,8 @@ def _sort_file(path: Path, files: Files) -> None:
         (files.others if is_hypnogram else files.recordings).append(path)
     elif suffix == ".npz":
         files.tables.append(path)
+    elif suffix == ".npy":
+        files.left_out.append(f"{path}: a bare array is not read. Save a night as .npz, with its stages.")
     elif not suffix and not path.exists():
         files.left_out.append(f"{path}: this link leads nowhere.")
     elif suffix not in _IRRELEVANT and not path.is_dir():

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jsleep.data import limits
+from jsleep.data.hypnograms.labels import parse_stage_codes
 from jsleep.data.night import UNSCORED
 from jsleep.data.recordings.arrays import from_array
 from jsleep.data.recordings.traces import Recording
@@ -48,8 +49,10 @@ def read(path: Path) -> Recording:
     return from_array(signals[:, None] if signals.ndim == 2 else signals, rate, names, source=str(path))
 
 
-def stages(path: Path) -> Float[np.ndarray, " epochs"] | None:
-    """Those of `y`, in which 5 is movement and 6 unknown."""
+def stages(path: Path, stage_codes: Any, scorer: int) -> Float[np.ndarray, " epochs"] | None:
+    """Those of `y`, in which 5 is movement and 6 unknown. The user's codes and scorer must agree with that."""
+    if parse_stage_codes(stage_codes or "aasm") != parse_stage_codes("aasm") or scorer != 1:
+        raise InputError(f"{path}: a prepared night has one scoring, in stage_codes=aasm and no other.")
     (codes,) = _arrays(path, "y")
     if codes is None:
         return None
