@@ -115,6 +115,7 @@ LAYOUTS = {
     "a legend of names": "W=5 REM=4 N1=3 N2=2 N3=1\n5\n3\n3\n2\n2\n1\n1\n2\n4\n4",
     "a legend a line": "0 = Wake\n1 = Stage 1\n2 = Stage 2\n3 = Stage 3\n4 = REM\n\n" + rows("{c}"),
     "a legend at the end": rows("{c}") + "# 0 Wake, 1 N1, 2 N2, 3 N3, 4 REM",
+    "a legend as a footer": rows("{c}") + "\nLegend: 0=W, 1=N1, 2=N2, 3=N3, 4=REM",
     "a legend in the heading": 'epoch,"stage (0=W, 1=N1, 2=N2, 3=N3, 4=REM)"\n' + rows("{n},{c}"),
     "a pandas series": ",0\n" + rows("{i},{w}"),
     "a pandas frame": ",Stage\n" + rows("{i},{r}"),

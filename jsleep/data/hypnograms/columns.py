@@ -281,11 +281,8 @@ def _times_by_content(
     found["clock" if last in clocks else "onset"] = last
     if last in clocks and last + 1 in starts and last + 1 not in clocks:
         found["onset"] = last = last + 1  # The same moment in seconds, as HMC has it.
-    if (
-        not layout.headings
-        and last + 1 in others
-        and (use := _stop_or_duration(sample[last], sample[last + 1]))
-    ):
+    is_followed = not layout.headings and last + 1 in others
+    if is_followed and (use := _stop_or_duration(sample[last], sample[last + 1])):
         found[use] = last + 1
     return found
 

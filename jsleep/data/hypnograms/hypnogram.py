@@ -44,6 +44,7 @@ class Clues:
       details: what was used, such as the format and the columns.
       tallies: every row of the file, by its label and what was made of it.
       notes: what the user is warned of. None of them leaves a stage in doubt.
+      other_scorings: a warning, if the user may not know of another scoring in the file that differs.
       timed: whether the file or its format says when the stages start.
       starts_by_format: only its format says so: it starts with the recording.
       is_moved: the user has given an offset, and so vouches for where it lies.
@@ -64,6 +65,7 @@ class Clues:
     details: Mapping[str, str] = dataclasses.field(default_factory=dict)
     tallies: tuple[Tally, ...] = ()
     notes: tuple[str, ...] = ()
+    other_scorings: str = ""
     timed: bool = True
     starts_by_format: bool = False
     is_moved: bool = False

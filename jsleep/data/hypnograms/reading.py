@@ -87,17 +87,17 @@ def read_hypnogram(
     check_scorer(scorer)
     found = _open(path, user, overrides)
     if isinstance(found[0], Table):
-        hypnogram, others = _from_tables(Path(path), found, scorer, user, overrides)
+        hypnogram = _from_tables(Path(path), found, scorer, user, overrides)
     else:
-        hypnogram, others = _one_scoring(found, scorer, user, overrides)
+        hypnogram = _one_scoring(found, scorer, user, overrides)
         if overrides.needs_table or overrides.sheet or overrides.time_unit:
             warnings.warn(
                 f"{hypnogram.source}: it is read as {found[0].format}, not as a table, so the columns, sheet and "
                 "time_unit of hypnogram_options are not used.",
                 stacklevel=2,
             )
-    if others:
-        warnings.warn(others, SeveralScoringsWarning, stacklevel=2)
+    if hypnogram.clues.other_scorings:
+        warnings.warn(hypnogram.clues.other_scorings, SeveralScoringsWarning, stacklevel=2)
     for note in hypnogram.clues.notes:
         warnings.warn(note, stacklevel=2)
     return hypnogram
@@ -137,8 +137,7 @@ def _open(path: Any, user: labels.Legend, overrides: Overrides) -> list[Any]:
 
 def _one_scoring(
     scorings: Sequence[Rows], scorer: int, user: labels.Legend, overrides: Overrides
-) -> tuple[Hypnogram, str]:
-    """And a warning, if the user may not know of another that differs."""
+) -> Hypnogram:
     source, count = scorings[0].source, len(scorings)
     if scorings[0].is_automatic:  # The first place is a person's.
         if scorer == 1:
@@ -158,12 +157,12 @@ def _one_scoring(
             f"{source}: it has the scorings {', '.join(names)}. "
             "The first is used; --set=scorer=2 takes the second."
         )
-    return to_hypnogram(chosen, user, overrides), others
+    return to_hypnogram(chosen.replace(other_scorings=others), user, overrides)
 
 
 def _from_tables(
     path: Path, sheets: Sequence[Table], scorer: int, user: labels.Legend, overrides: Overrides
-) -> tuple[Hypnogram, str]:
+) -> Hypnogram:
     """From the one sheet that holds a hypnogram. Charts and summaries count only if there is nothing else."""
     known, names = known_format(path, sheets), [sheet.name for sheet in sheets if sheet.name]
     if wanted := overrides.sheet:
@@ -176,7 +175,7 @@ def _from_tables(
     def is_aside(sheet: Table) -> bool:
         return bool(_ASIDE.search(sheet.name)) or len(sheet.rows) < min(_FEW_ROWS, longest / 2)
 
-    results: list[tuple[Hypnogram, str]] = []
+    results: list[Hypnogram] = []
     faults: list[InputError] = []
     empty: list[InputError] = []
     for sheet in sorted(sheets, key=lambda sheet: (is_aside(sheet), -len(sheet.rows))):
@@ -192,13 +191,11 @@ def _from_tables(
             (empty if isinstance(error, labels.NoStagesError) else faults).append(error)
     if not results:
         raise (faults or empty)[0]
-    first = results[0][0]
-    differing = [
-        f"{other.source} differs." for other, _ in results if not np.array_equal(other.stages, first.stages)
-    ]
+    first, *rest = results
+    differing = [f"{h.source} differs." for h in rest if not np.array_equal(h.stages, first.stages)]
     if differing or faults:
         raise InputError(
             f"{first.source} is a hypnogram, but other sheets look like one too. Choose with "
             f"{advice('sheet:NAME')}. {' '.join([*differing, *map(str, faults)][:3])}"
         )
-    return results[0]
+    return first

@@ -119,8 +119,13 @@ def _without_surroundings(layout: Layout, column: int, timer: int | None, user: 
     first = next((i for i, row in enumerate(layout.body) if belongs(row)), len(layout.body))
     above, body = [*layout.above, *layout.body[:first]], list[Row]()
     for row in layout.body[first:]:
-        # Where rows have times, leaving out a remark shifts nothing.
-        fits = timer is None or belongs(row) or is_time(row.cell(timer)) or is_word(row)
+        # Where rows have times, leaving out a remark shifts nothing. Where they have none, only a legend is safe.
+        if timer is None:
+            fits = (
+                is_word(row) or labels.is_code(row.cell(column)) or not labels.legend_in(", ".join(row.cells))
+            )
+        else:
+            fits = belongs(row) or is_time(row.cell(timer)) or is_word(row)
         (body if fits else above).append(row)
     return Layout(layout.source, above, body, layout.headings)
 
@@ -129,7 +134,7 @@ def _passed_over(whole: Layout, body: Sequence[Row], column: int) -> tuple[str, 
     """What to say of each thing in a list without times that would shift the later stages, if it were an epoch."""
     doubts = [
         f"its first line, {title.cell(column)!r}, may be a mistyped stage. Correct it, or put # before it."
-        for title in whole.body[: -len(body)][-1:]
+        for title in whole.body[: whole.body.index(body[0])][-1:]
         if re.fullmatch(r"[^\s\[]{1,12}", title.cell(column))
     ]
     for row, following in itertools.pairwise(body if len(body[0].cells) == 1 else ()):
@@ -173,7 +178,7 @@ def _with_stated_times(rows: Rows, notes: str, columns: Columns) -> Rows:
         start, _, starts = times.timeline(rows.source, [moment])
         if stated and columns.onset is None:
             rows = rows.replace(start=start, possible_starts=starts, timed=True, is_utc=moment.zone == 0)
-        elif moment.zone != 0:
+        elif columns.onset is not None and moment.zone != 0:
             rows = rows.replace(recording_start=start, possible_starts=starts)
     if date and isinstance(rows.start, datetime.time) and not rows.possible_starts:
         starts = times.night_starts(date, rows.start)
