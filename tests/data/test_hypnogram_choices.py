@@ -323,3 +323,13 @@ def test_describe_accounts_for_every_row(recording, tmp_path):
     assert "Starts: 30 s from 23:59:00" in describe(path, "--set=hypnogram_options=offset:30")[1]
     status, lines = describe(recording, f"--hypnogram={path}", "--set=hypnogram_options=offset:9000")
     assert status == 1 and "do not overlap" in lines[-1]
+
+
+def test_a_list_of_minutes_with_a_start_is_not_taken_for_the_first_half(tmp_path):
+    recording = write_edf(tmp_path / "night.edf", seconds=1200)
+    hypnogram = write(tmp_path / "a.txt", f"# Start time: {START:%H:%M:%S}\n" + "W\nN2\n" * 10)
+    with pytest.raises(InputError, match="fits an epoch length of 60 s"):
+        data.load_night(recording, hypnogram)
+    with pytest.warns(UserWarning, match="epoch length is 60 s"):
+        night = data.load_night(recording, hypnogram, hypnogram_options="epoch_length:60")
+    assert night.stages.tolist() == [0, 0, 2, 2] * 10

@@ -245,7 +245,9 @@ def _check_fit(hypnogram: Hypnogram, shift: float, recording: Span, may_be_cut: 
         )
     if clues.passed_over and first + listed + len(clues.passed_over) == count:
         raise InputError(f"{lengths}, so {clues.passed_over[0]}")
-    for seconds in (20, 15, 10, 5, 4, 2, 1) if clues.assumes_epoch and late > 2 else ():
+    may_be_longer = count - first - listed > _SLACK and not clues.is_moved
+    other_lengths = (20, 15, 10, 5, 4, 2, 1) if late > 2 else (60,) if may_be_longer else ()
+    for seconds in other_lengths if clues.assumes_epoch else ():
         if abs((first + listed) * seconds - recording.seconds) <= max(EPOCH_SECONDS, recording.seconds / 50):
             raise InputError(
                 f"{lengths}, which fits an epoch length of {seconds} s. If so, add the first line '# epoch length: "
