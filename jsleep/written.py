@@ -17,6 +17,7 @@ from jsleep.files import digest, write_bytes, write_text
 LIST_FORMAT = 2
 # Where files go that a release wrote before it kept a list.
 _ASIDE = "earlier"
+_LEFT_ALONE = "so it is left alone. Move it away, or choose another folder."
 
 
 class Written:
@@ -30,7 +31,7 @@ class Written:
 
     def __init__(self, folder: str | os.PathLike[str], of: object = None, name: str = "") -> None:
         self.folder = epath.Path(folder)
-        self._list = self.folder / (f".written/{name}.json" if name else ".written.json")
+        self._list = self.folder / (f".written/{name}.list" if name else ".written.json")
         listed_of, self._checksums = self._read()
         self._of = listed_of if of is None else digest(of)
         self._is_anothers = listed_of not in ("", self._of)
@@ -59,7 +60,7 @@ class Written:
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder}: this is a file, and the output needs a folder.")
         if objection := self.objection(names):
-            raise InputError(f"{objection}, so it is left alone. Move it away, or choose another folder.")
+            raise InputError(f"{objection}, {_LEFT_ALONE}")
 
     def write(self, contents: Mapping[str, str | bytes]) -> None:
         """Writes all the files in their order, or refuses and writes none."""
@@ -116,6 +117,16 @@ class Written:
     def _save(self) -> None:
         record = {"format_version": LIST_FORMAT, "of": self._of, "files": self._checksums}
         write_text(self._list, json.dumps(record, indent=1) + "\n")
+
+
+def write_once(folder: str | os.PathLike[str], files: Mapping[str, bytes]) -> None:
+    """For files that the same command always gives the same content, and so need no list."""
+    paths = {epath.Path(folder) / name: content for name, content in files.items()}
+    for path, content in paths.items():
+        if os.path.lexists(path) and not _holds(path, [hashlib.sha256(content).hexdigest()]):
+            raise InputError(f"{path} holds something else, {_LEFT_ALONE}")
+    for path, content in paths.items():
+        write_bytes(path, content)
 
 
 def _holds(path: epath.Path, checksums: Iterable[str]) -> bool:

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jsleep.errors import InputError
+from jsleep.simulator import SimulatedCohort, write_cohort
 from jsleep.written import Written
 
 STEPS = st.tuples(st.sampled_from(["one", "other", "user", "delete"]), st.sampled_from("ab"))
@@ -60,3 +61,12 @@ def test_a_list_of_format_1_is_read_and_a_damaged_one_vouches_for_nothing(tmp_pa
     assert Written(tmp_path, "run").is_unedited("a")
     (tmp_path / ".written.json").write_text("[")
     assert not Written(tmp_path, "run").is_unedited("a")
+
+
+def test_the_simulator_replaces_no_other_night(tmp_path):
+    [(recording, _)] = write_cohort(SimulatedCohort(1, 2), tmp_path)
+    before = recording.read_bytes()
+    write_cohort(SimulatedCohort(1, 2), tmp_path)
+    with pytest.raises(InputError, match="holds something else"):
+        write_cohort(SimulatedCohort(1, 3), tmp_path)
+    assert recording.read_bytes() == before and len(list(tmp_path.iterdir())) == 2

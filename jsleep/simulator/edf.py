@@ -9,7 +9,7 @@ import numpy as np
 from jsleep.data.night import EPOCH_SECONDS
 from jsleep.errors import InputError
 from jsleep.simulator.cohort import START, SimulatedCohort
-from jsleep.written import Written
+from jsleep.written import write_once
 
 EQUIPMENT = "jsleep-simulator"
 CHANNELS = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal")
@@ -61,8 +61,7 @@ def write_cohort(
                 [], recording=header, starttime=START.time(), annotations=runs
             ),
         }
-        contents = {name: edf.to_bytes() for name, edf in files.items()}
-        Written(folder, of=cohort.fingerprint(entry), name=entry.name).write(contents)
+        write_once(folder, {name: edf.to_bytes() for name, edf in files.items()})
         recording, hypnogram = (Path(folder) / name for name in files)
         written.append((recording, hypnogram))
     return written

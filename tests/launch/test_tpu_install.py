@@ -62,7 +62,9 @@ def test_install_fills_the_environment_that_runs_the_job_and_can_be_repeated(clu
     before = set(packages.iterdir())
     cluster.env = {
         "HOME": str(cluster.home),
-        "PATH": f"{cluster.home / 'host/bin'}{os.pathsep}{cluster.env['PATH']}",
+        "PATH": os.pathsep.join(
+            [str(cluster.home / "host/bin"), f"{sys.base_prefix}/bin", cluster.env["PATH"]]
+        ),
         "PIP_NO_INDEX": "1",
         "PIP_CONFIG_FILE": os.devnull,
         "UV_OFFLINE": "1",

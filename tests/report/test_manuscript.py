@@ -125,7 +125,7 @@ def test_a_finished_run_gives_the_same_files_again_with_the_systems_own(tmp_path
         panels.Distributions(title="Boxes", caption="", samples={"f": {"W": rng.normal(size=99), "N1": []}}),
         panels.Table(title="Kept", caption="", columns=["a", "b"], rows=[["x", 1e-9]]),
     ]
-    data = {"name": "toy", "simulated": True, "n_nights": 1, "n_subjects": 1}
+    data = {"name": "toy", "simulated": True, "n_nights": 2, "n_subjects": 2}
     summary = make_results(PREDICTIONS, format_version=1, curves={}, data=data)
     results.write(workdir.as_path(tmp_path), summary, PREDICTIONS, own)
     first = contents(tmp_path / "manuscript")
