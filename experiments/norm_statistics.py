@@ -16,12 +16,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 import jsleep
-from jsleep.inference.trees import nested
 from jsleep.report.terminal import print_table
 from jsleep.report.wording import decimal
 from jsleep.runs.storage import load_arrays
 from jsleep.runs.study import open_study
 from jsleep.systems.frft_bilstm import FrftBilstm
+from jsleep.training.trees import nested
 from jsleep.workdir import as_path
 
 _PIECES = {"2-hour pieces": 240, "30-minute pieces": 60}

@@ -28,15 +28,15 @@ if TYPE_CHECKING:
     from jsleep.errors import InputError
     from jsleep.experiment import Sweep, Task, load_experiment
     from jsleep.features.nightly import filter_night, map_epochs
-    from jsleep.inference.batches import Lanes, Sequences, Shuffled, Streams, Windows
-    from jsleep.inference.dataset import Examples
-    from jsleep.inference.system import Phase, Source, Split, System, cross_entropy
     from jsleep.library import Result, cross_validate
     from jsleep.model import Model, load_model
     from jsleep.run import run
     from jsleep.runs.model_evaluation import evaluate_model
     from jsleep.sweep import run_sweep
     from jsleep.systems.checks import require_signals
+    from jsleep.training.batches import Lanes, Sequences, Shuffled, Streams, Windows
+    from jsleep.training.dataset import Examples
+    from jsleep.training.system import Phase, Source, Split, System, cross_entropy
 
 __all__ = [
     "STAGES", "Cohort", "Config", "Examples", "FeatureTable", "InputError", "Lanes", "Model", "Night", "Phase",
@@ -53,9 +53,9 @@ _HOMES = {
     "errors": "InputError",
     "experiment": "Sweep Task load_experiment",
     "features.nightly": "filter_night map_epochs",
-    "inference.batches": "Lanes Sequences Shuffled Streams Windows",
-    "inference.dataset": "Examples",
-    "inference.system": "Phase Source Split System cross_entropy",
+    "training.batches": "Lanes Sequences Shuffled Streams Windows",
+    "training.dataset": "Examples",
+    "training.system": "Phase Source Split System cross_entropy",
     "library": "Result cross_validate",
     "model": "Model load_model",
     "comparing.comparison": "compare_runs",

@@ -14,7 +14,7 @@ from jsleep.errors import InputError, suggestion
 
 if TYPE_CHECKING:
     from jsleep.data import Cohort
-    from jsleep.inference.system import Source, System
+    from jsleep.training.system import Source, System
 
     Data: TypeAlias = str | os.PathLike[str] | Cohort | Sequence[Any] | Mapping[str, Any]
 else:
@@ -31,6 +31,7 @@ EXECUTION_FIELDS = frozenset(
         "checkpoint_seconds",
         "memory_gb",
         "deterministic",
+        "kernels",
         "explained_epochs",
     }
 )
@@ -92,6 +93,7 @@ class Config:
         as many. 0 measures nothing. A finished run takes a new value without training again.
       unit: that of the recordings' values, where their headers state none or a wrong one: uV, mV, V, or a multiple
         such as 0.25uV. A cohort can have its own.
+      kernels: plain turns off the fast forms of layers. It is slower on a CPU, and allows jvp and second derivatives.
     """
 
     name: ClassVar[str] = "unnamed"
@@ -144,6 +146,7 @@ class Config:
     hypnogram_options: str = ""
     explained_epochs: int = 360
     unit: str = ""
+    kernels: Literal["fast", "plain"] = "fast"
 
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         """Sets of channels to look for when none are given, the paper's first."""

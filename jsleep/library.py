@@ -16,23 +16,22 @@ from jsleep.data.night import EPOCH_SECONDS, STAGES, UNSCORED
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.stages import checked_epoch_seconds
-from jsleep.inference import forward
-from jsleep.inference.batches import Sequences
-from jsleep.inference.dataset import Examples
-from jsleep.inference.inputs import finite_rows
-from jsleep.inference.predictor import Predictor
-from jsleep.inference.stack import Stack
-from jsleep.inference.stock import adapted
-from jsleep.inference.system import Phase, Split, System, cross_entropy
-from jsleep.inference.trees import PyTree
 from jsleep.runs import arrays
 from jsleep.runs.job import Job, carry_out, claim
 from jsleep.runs.network_check import check_network
-from jsleep.training import capacity
+from jsleep.training import capacity, forward
+from jsleep.training.batches import Sequences
 from jsleep.training.cross_validation import training_examples
+from jsleep.training.dataset import Examples
 from jsleep.training.history import CURVES
+from jsleep.training.inputs import finite_rows
+from jsleep.training.predictor import Predictor
 from jsleep.training.services import Options
 from jsleep.training.splits import Assignment, Design, assigned, make_folds
+from jsleep.training.stack import Stack
+from jsleep.training.stock import adapted
+from jsleep.training.system import Phase, Split, System, cross_entropy
+from jsleep.training.trees import PyTree
 from jsleep.workdir import as_path
 
 _NETWORK = "network"

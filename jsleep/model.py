@@ -20,15 +20,15 @@ from jsleep.config import Config, built, override, stored_settings
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.experiment import load_experiment
-from jsleep.inference import pure
-from jsleep.inference.inputs import night_inputs, without_dead_channels, without_note
-from jsleep.inference.predictor import Predictor
-from jsleep.inference.stack import Stack
-from jsleep.inference.system import Phase, Source
-from jsleep.inference.trees import PyTree, flattened, nested, stacked, unstacked
-from jsleep.inference.usable import usable_channels
 from jsleep.runs.storage import checksums, load_arrays, load_intact_arrays, save_arrays
 from jsleep.runs.user_code import shared_settings
+from jsleep.training import pure
+from jsleep.training.inputs import night_inputs, without_dead_channels, without_note
+from jsleep.training.predictor import Predictor
+from jsleep.training.stack import Stack
+from jsleep.training.system import Phase, Source
+from jsleep.training.trees import PyTree, flattened, nested, stacked, unstacked
+from jsleep.training.usable import usable_channels
 from jsleep.transforms._common import unmasked
 from jsleep.workdir import as_path, read_record, write_record
 

@@ -10,12 +10,12 @@ import numpy as np
 from etils import epath
 
 from jsleep import __version__, evaluation
-from jsleep.inference.dataset import Dataset
-from jsleep.inference.panels import Panel, as_record
-from jsleep.inference.system import Probabilities, System
 from jsleep.report import manuscript
 from jsleep.report.training import RunReport
 from jsleep.training.cross_validation import Outcome
+from jsleep.training.dataset import Dataset
+from jsleep.training.panels import Panel, as_record
+from jsleep.training.system import Probabilities, System
 from jsleep.workdir import PANELS_FORMAT, RESULTS_FORMAT, RUN, record_text
 from jsleep.written import Written
 

@@ -61,7 +61,7 @@ def quick_compilation(request):
 
     Transforms, layers, and commands in processes keep the defaults.
     """
-    from jsleep.inference import stack
+    from jsleep.kernels import device
 
     quick = {
         "xla_cpu_use_fusion_emitters": False,  # Like any option, it is dropped where XLA lacks it.
@@ -69,5 +69,5 @@ def quick_compilation(request):
         "xla_cpu_parallel_codegen_split_count": 1,
     }
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(stack, "_CPU_OPTIONS", stack._CPU_OPTIONS | quick)
+        patch.setattr(device, "_CPU_OPTIONS", device._CPU_OPTIONS | quick)
         yield

@@ -9,11 +9,11 @@ import pytest
 from experiments.faults import FILLS
 from jsleep import data
 from jsleep.errors import InputError
-from jsleep.inference.inputs import silenced
-from jsleep.inference.system import Source
-from jsleep.inference.usable import usable_channels
 from jsleep.model import Model, load_model
 from jsleep.systems.usleep import USleep
+from jsleep.training.inputs import silenced
+from jsleep.training.system import Source
+from jsleep.training.usable import usable_channels
 from tests.scoring.nights import simulated
 from tests.systems.examples import FLAT, QUICK, faulty_night
 from tests.tiny import ROOT

@@ -13,8 +13,8 @@ import scipy.signal
 import jsleep
 from jsleep import features, plots, transforms
 from jsleep.features import selection
-from jsleep.inference.stock import adapted
 from jsleep.runs.arrays import dataset_of
+from jsleep.training.stock import adapted
 from tests.test_library import nights, quickly
 
 COLUMNS = list("abcdefg")

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from jsleep import runtime
-from jsleep.inference import stack
+from jsleep.kernels import device
+from jsleep.training import stack
 
 
 @pytest.fixture(autouse=True)
@@ -60,10 +61,10 @@ def test_processes_do_not_share_out_autotuning_unless_asked(monkeypatch, own, ex
 
 
 def test_an_option_that_xla_lacks_costs_no_run(monkeypatch):
-    monkeypatch.setitem(stack._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    monkeypatch.setitem(device._CPU_OPTIONS, "xla_cpu_no_such_option", True)
     folds = stack.Stack(2)
     assert folds.get(folds.map(lambda x: 2 * x, once=True)(folds.put(np.arange(2)))).tolist() == [0, 2]
-    assert "xla_backend_optimization_level" in stack.Numerics().compiler_options("cpu", once=True)
+    assert "xla_backend_optimization_level" in device.compiler_options(once=True)
     assert not runtime.xla_has("--xla_gpu_no_such_option=false")
 
 

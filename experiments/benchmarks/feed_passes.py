@@ -83,7 +83,7 @@ def main(kind: str, folder: Path) -> None:
     if kind == "resident":
         shape = inputs.shape
         if hasattr(cross_validation, "CrossValidation"):  # As each commit's own runs lay them out.
-            from jsleep.inference.dataset import aligned_empty
+            from jsleep.training.dataset import aligned_empty
 
             inputs = aligned_empty(shape)
         else:

@@ -44,14 +44,14 @@ class FirstStep:
 def measure(name: str, scale: int, folder: Path) -> str:
     runtime.configure(cpu_devices=runtime.cpu_count())
     from experiments.benchmarks import random_cohort
-    from jsleep.inference.feed import Feed, Supply
-    from jsleep.inference.stack import Stack
-    from jsleep.inference.system import Source
     from jsleep.runs.checkpoints import Checkpoints
     from jsleep.training import capacity
     from jsleep.training.cross_validation import CrossValidation, training_examples
+    from jsleep.training.feed import Feed, Supply
     from jsleep.training.services import Options
     from jsleep.training.splits import Design, make_folds
+    from jsleep.training.stack import Stack
+    from jsleep.training.system import Source
     from jsleep.workdir import as_path
 
     system = systems.default_config(name).build(Source(("Fpz-Cz",)))

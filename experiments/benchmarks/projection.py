@@ -25,15 +25,14 @@ from jsleep import cli, features, runtime
 from jsleep.config import Config, override
 from jsleep.errors import InputError, suggestion
 from jsleep.experiment import Sweep, load_experiment
-from jsleep.inference import forward
-from jsleep.inference.batches import Shuffled
-from jsleep.inference.dataset import Examples
-from jsleep.inference.system import Phase, Source, System
 from jsleep.report.wording import duration
 from jsleep.runs.device_check import accelerator_forms
-from jsleep.training import capacity, steps
+from jsleep.training import capacity, forward, steps
+from jsleep.training.batches import Shuffled
+from jsleep.training.dataset import Examples
 from jsleep.training.smote import SmoteWindows
 from jsleep.training.splits import Design, make_folds
+from jsleep.training.system import Phase, Source, System
 
 # Peak float32 without TF32, and bandwidth, as https://glennklockwood.com/garden/processors/A100 has them from
 # NVIDIA's datasheet. The time to launch a kernel, and the shares of the peaks that are reached, are assumptions.

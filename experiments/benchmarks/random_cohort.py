@@ -27,7 +27,7 @@ SLEEP_EDF_78 = Size(78, 153, (65_951, 21_522, 69_132, 13_039, 25_835))
 
 def in_memory(size: Size, shape: Sequence[int]) -> np.ndarray:
     """Random inputs, aligned as a run's are."""
-    from jsleep.inference.dataset import aligned_empty
+    from jsleep.training.dataset import aligned_empty
 
     inputs = aligned_empty((sum(size.stages), *shape))
     return np.random.default_rng(0).random(dtype=np.float32, out=inputs)

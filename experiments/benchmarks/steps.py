@@ -16,10 +16,10 @@ import numpy as np
 from experiments.benchmarks.timing import Comparison, in_turn, peak_mb, timed
 from experiments.benchmarks.trainer import Job, Trainer
 from jsleep import runtime, systems
-from jsleep.inference.stack import Stack
-from jsleep.inference.system import Phase, Source
-from jsleep.inference.trees import stacked
 from jsleep.models.convolution import convolve
+from jsleep.training.stack import Stack
+from jsleep.training.system import Phase, Source
+from jsleep.training.trees import stacked
 
 _TOLERANCE = 1e-3
 # The median of fewer is at the mercy of a shared machine.

@@ -7,14 +7,13 @@ import jax
 import numpy as np
 
 from jsleep.data import STAGES
-from jsleep.inference import forward
-from jsleep.inference.batches import Plan
-from jsleep.inference.dataset import aligned_empty
-from jsleep.inference.feed import Feed, Supply
-from jsleep.inference.stack import Stack
-from jsleep.inference.system import Phase
-from jsleep.inference.trees import unstacked
-from jsleep.training import steps
+from jsleep.training import forward, steps
+from jsleep.training.batches import Plan
+from jsleep.training.dataset import aligned_empty
+from jsleep.training.feed import Feed, Supply
+from jsleep.training.stack import Stack
+from jsleep.training.system import Phase
+from jsleep.training.trees import unstacked
 
 
 class Job(NamedTuple):

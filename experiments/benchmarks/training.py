@@ -12,8 +12,8 @@ import numpy as np
 from experiments.benchmarks.timing import Comparison, peak_mb, timed
 
 if TYPE_CHECKING:
-    from jsleep.inference.dataset import Dataset
     from jsleep.systems.frft_bilstm import FrftBilstm
+    from jsleep.training.dataset import Dataset
     from jsleep.training.splits import Fold
 
 _PASSES = 6
@@ -74,7 +74,7 @@ def _torch_fold(config: "FrftBilstm", dataset: "Dataset", fold: "Fold") -> tuple
     from torch import nn
 
     from jsleep.features import selection
-    from jsleep.inference.batches import Lanes
+    from jsleep.training.batches import Lanes
 
     torch.manual_seed(fold.number)
     inputs = dataset.inputs.take(fold.train, axis=0)

@@ -17,10 +17,10 @@ from jsleep.config import SIMULATED, Config, override
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.experiment import Task
 from jsleep.features.nightnet import night_features
-from jsleep.inference.dataset import Examples
-from jsleep.inference.system import Source, System
 from jsleep.run import run
 from jsleep.systems.nightnet import Nightnet
+from jsleep.training.dataset import Examples
+from jsleep.training.system import Source, System
 
 
 def with_rolling_context(night: Night | FeatureTable) -> np.ndarray:

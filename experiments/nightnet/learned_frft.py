@@ -20,9 +20,9 @@ from jsleep.data.night import Night
 from jsleep.errors import InputError
 from jsleep.experiment import Sweep
 from jsleep.features.nightnet import night_features
-from jsleep.inference.system import Source, System
 from jsleep.models.layers import MaskedBatchNorm
 from jsleep.systems.nightnet import Nightnet
+from jsleep.training.system import Source, System
 
 _SAMPLES = 1500  # An epoch at 50 Hz.
 _SLICES = 10

@@ -25,14 +25,14 @@ from jsleep.data.recordings.brain_channels import brain_channels
 from jsleep.data.recordings.recording import montage_of
 from jsleep.errors import InputError
 from jsleep.experiment import Task
-from jsleep.inference.batches import PADDING, Plan, Windows, in_groups_of
-from jsleep.inference.dataset import Examples
-from jsleep.inference.system import Source, System
 from jsleep.run import open_cohort, run
 from jsleep.runs.study import distinct_names, several
 from jsleep.scoring.channel_choice import ANY_CHANNEL
 from jsleep.simulator import SimulatedCohort
 from jsleep.systems.nightnet import Nightnet
+from jsleep.training.batches import PADDING, Plan, Windows, in_groups_of
+from jsleep.training.dataset import Examples
+from jsleep.training.system import Source, System
 
 # Between a night's name and its channel's.
 _AT = " @ "

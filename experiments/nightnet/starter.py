@@ -26,10 +26,10 @@ from jsleep.errors import InputError
 from jsleep.experiment import Task
 from jsleep.features.nightnet import N_AMPLITUDE, N_BASIC, N_SPREAD
 from jsleep.features.nightnet_epochs import FS
-from jsleep.inference.batches import Windows
-from jsleep.inference.system import Source, System
 from jsleep.run import run
 from jsleep.systems.nightnet import Nightnet
+from jsleep.training.batches import Windows
+from jsleep.training.system import Source, System
 from jsleep.workdir import as_path, config_record
 
 _CHANNELS = ("EEG",)

@@ -9,9 +9,9 @@ import numpy as np
 from jsleep.data.night import Night
 from jsleep.explain.baselines import background, of_epochs
 from jsleep.explain.occluding import BANDS, occluded
-from jsleep.inference.dataset import Dataset, Rows
-from jsleep.inference.inputs import night_inputs
 from jsleep.training.cross_validation import CrossValidation, Outcome
+from jsleep.training.dataset import Dataset, Rows
+from jsleep.training.inputs import night_inputs
 
 # An excerpt of a night is made of stretches around epochs of each class in turn.
 _STRETCH, _EXCERPT = 10, 120

@@ -11,8 +11,8 @@ from jsleep.data.night import EPOCH_SECONDS, Night
 from jsleep.explain.baselines import background, of_epochs
 from jsleep.explain.gradients import Attribution, integrated_gradients
 from jsleep.explain.occluding import By, occlusion
-from jsleep.inference.inputs import without_dead_channels
-from jsleep.inference.pure import NotTraceableError
+from jsleep.training.inputs import without_dead_channels
+from jsleep.training.pure import NotTraceableError
 
 if TYPE_CHECKING:
     from jsleep.model import Model

@@ -12,6 +12,7 @@ import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Bool, Float
 
+from jsleep.kernels.device import narrow_cpu, on_cpu
 from jsleep.transforms._common import unfused
 
 # A megabyte of float32: rearranging an operand this large costs a pass over memory.
@@ -22,23 +23,6 @@ _WIDTHS = 4
 _CACHE_LINE = 16  # In float32 values.
 # PyTorch's weight of the newest batch in a batch norm's running statistics.
 MOMENTUM = 0.1
-
-
-def on_cpu() -> bool:
-    """Whether to prefer the forms that XLA's CPU backend runs fastest. Every form runs on every backend."""
-    return jax.default_backend() == "cpu"
-
-
-@functools.cache
-def narrow_cpu() -> bool:
-    """Whether this is an x86 processor without AVX-512.
-
-    XLA has two kernels for products, and takes its general one if the left operand is transposed. With
-    AVX-512 that is half as quick as the other. Without, it is as quick, and rearranges less beforehand.
-    """
-    simd: Any = np.show_config("dicts").get("SIMD Extensions", {})
-    found = {*simd.get("baseline", ()), *simd.get("found", ())}
-    return bool(found & {"AVX2", "X86_V3"}) and not found & {"AVX512F", "X86_V4"}
 
 
 def _suits_general_kernel(operand: Array) -> bool:

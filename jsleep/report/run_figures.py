@@ -11,12 +11,12 @@ from jsleep.evaluation import Predictions
 from jsleep.evaluation.metrics import defined, headline
 from jsleep.evaluation.predictions import distinct
 from jsleep.evaluation.summary import confusions_by
-from jsleep.inference.panels import Curves, Distributions, Heatmap
 from jsleep.plots.panels import MOST_NAMED_ROWS
 from jsleep.plots.scores import MOST_FOLDS
 from jsleep.plots.style import label, shortened
 from jsleep.report.manuscript import Figure
 from jsleep.report.wording import counted, decimal, percent
+from jsleep.training.panels import Curves, Distributions, Heatmap
 
 MOST_NIGHTS = 6
 _CURVE_NAMES = {"loss": "Training loss", "accuracy": "Training accuracy"}

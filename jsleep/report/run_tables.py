@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jsleep.inference import panels
 from jsleep.report import wording
 from jsleep.report.manuscript import Table
 from jsleep.report.wording import percent
+from jsleep.training import panels
 
 _HEADLINE = {"accuracy": "Accuracy", "macro_f1": "Macro-F1", "kappa": "Kappa"}
 _OF_A_STAGE = {"precision": "Precision", "recall": "Recall", "specificity": "Specificity", "f1": "F1"}

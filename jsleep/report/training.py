@@ -6,10 +6,10 @@ from typing import Any
 
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import epoch_seconds_of
-from jsleep.inference.panels import Panel, Table
 from jsleep.report import explanations, manuscript, methods, run_figures, run_tables, wording
 from jsleep.report.anonymous import anonymous, cohort_numbers, night_numbers, subject_numbers
 from jsleep.report.pages import render
+from jsleep.training.panels import Panel, Table
 
 _LEAK = " The same subjects were in training and in testing."
 

@@ -11,8 +11,8 @@ from jsleep.data.cohorts import copies
 from jsleep.data.cohorts.subjects import unified
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED
 from jsleep.errors import InputError
-from jsleep.inference.dataset import Dataset, aligned_empty
-from jsleep.inference.inputs import finite_rows
+from jsleep.training.dataset import Dataset, aligned_empty
+from jsleep.training.inputs import finite_rows
 from jsleep.transforms._common import unmasked
 
 Columns = tuple[Any, ...] | None

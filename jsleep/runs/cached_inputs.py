@@ -24,12 +24,12 @@ from jsleep.data.cohorts.cohort import Entry
 from jsleep.data.night import FeatureTable, Night, as_released
 from jsleep.errors import InputError
 from jsleep.files import DiskFull, digest, replacing, write_bytes
-from jsleep.inference.inputs import night_inputs, without_dead_channels
-from jsleep.inference.system import System
 from jsleep.runs import identity, input_cache, sketch, user_code
 from jsleep.runs.monitor import Console
 from jsleep.runs.study import Part
 from jsleep.runtime import cpu_count, in_threads
+from jsleep.training.inputs import night_inputs, without_dead_channels
+from jsleep.training.system import System
 
 Facts = dict[str, Any]
 

@@ -10,9 +10,9 @@ from etils import epath
 
 from jsleep.errors import InputError
 from jsleep.files import write_text
-from jsleep.inference.trees import PyTree, flattened
 from jsleep.runs.storage import checksums, load_arrays, orbax, quiet_orbax, reading, saving
 from jsleep.training.services import Checkpointer
+from jsleep.training.trees import PyTree, flattened
 
 ocp = orbax()
 _CHECKSUMS = "checksums.json"

@@ -9,26 +9,24 @@ import jax
 from jsleep.config import AT_RANDOM, BY_COHORT, Config
 from jsleep.data.cohorts.split_table import read_split
 from jsleep.errors import InputError, suggestion
-from jsleep.inference import forward
-from jsleep.inference.dataset import Examples
-from jsleep.inference.stack import Numerics
-from jsleep.inference.system import Split, System
+from jsleep.kernels.numerics import Numerics
 from jsleep.runs import user_code
 from jsleep.runs.study import Study, check_sides
 from jsleep.runs.user_code import shared_settings
-from jsleep.training import capacity
+from jsleep.training import capacity, forward
+from jsleep.training.dataset import Examples
 from jsleep.training.services import Options
 from jsleep.training.splits import TEST, TRAIN, VALIDATION, Assignment, Design, assigned, side_of
+from jsleep.training.system import Split, System
 
 
 def options_of(config: Config) -> Options:
-    matmuls = "highest" if config.precision == "float32" else "default"
     return Options(
         seed=config.seed,
         folds_at_once=config.folds_at_once,
         folds_in_memory=config.folds_in_memory,
         checkpoint_seconds=config.checkpoint_seconds,
-        numerics=Numerics(matmuls, shared_settings(config)["deterministic"]),
+        numerics=Numerics(config.kernels, config.precision, shared_settings(config)["deterministic"]),
     )
 
 

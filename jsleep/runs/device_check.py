@@ -15,8 +15,8 @@ import numpy as np
 
 from jsleep import runtime, systems, transforms
 from jsleep.errors import InputError, suggestion
-from jsleep.inference.stack import Stack
 from jsleep.runs import device_check_steps, device_check_transforms
+from jsleep.training.stack import Stack
 
 # Limits of the relative difference. TF32 is off by 3e-4 in a product, and bfloat16 by 2e-3.
 _PRODUCT = 2e-5

@@ -12,19 +12,19 @@ import optax
 from jsleep import systems
 from jsleep.config import override
 from jsleep.data.night import EPOCH_SECONDS
-from jsleep.inference.batches import Plan
-from jsleep.inference.dataset import Dataset
-from jsleep.inference.feed import Feed
-from jsleep.inference.inputs import night_inputs
-from jsleep.inference.system import Phase, Source, System
-from jsleep.inference.trees import flattened
 from jsleep.runs import arrays
 from jsleep.simulator import SimulatedCohort
 from jsleep.training import steps
+from jsleep.training.batches import Plan
 from jsleep.training.cross_validation import CrossValidation, Outcome
+from jsleep.training.dataset import Dataset
+from jsleep.training.feed import Feed
+from jsleep.training.inputs import night_inputs
 from jsleep.training.loop import PhaseLoop
 from jsleep.training.services import Options
 from jsleep.training.splits import Fold
+from jsleep.training.system import Phase, Source, System
+from jsleep.training.trees import flattened
 
 _CHANNELS = ("Fpz-Cz",)
 # Two folds differ, each with a night of its own. Any further folds repeat them in turn.

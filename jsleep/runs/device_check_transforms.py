@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsleep import transforms
-from jsleep.inference.stack import Numerics, Stack
+from jsleep.kernels.numerics import Numerics
+from jsleep.training.stack import Stack
 
 _FS, _SAMPLES, _GROUPS, _ROWS = 100, 3000, 2, 40
 _BANDS = ((0.5, 4), (4, 8), (8, 12.5), (12.5, 30))
@@ -65,7 +66,7 @@ def on_cpu(name: str) -> dict[str, np.ndarray]:
 def on_devices(name: str) -> dict[str, np.ndarray]:
     """The same, with every group on every device."""
     # Users call transforms at JAX's default precision, so each must ask for full precision itself.
-    stack = Stack(_GROUPS * jax.device_count(), _GROUPS, numerics=Numerics(matmuls="default"))
+    stack = Stack(_GROUPS * jax.device_count(), _GROUPS, numerics=Numerics(precision="fast"))
     signals = stack.put(np.tile(_signals(), (jax.device_count(), 1, 1)))
     return stack.get(stack.map(lambda x: _outputs(name, x))(signals))
 

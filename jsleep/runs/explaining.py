@@ -7,11 +7,11 @@ from typing import Any
 
 from jsleep.data.night import Night
 from jsleep.explain import reliance
-from jsleep.inference.inputs import without_dead_channels
-from jsleep.inference.system import Source
 from jsleep.runs.monitor import say
 from jsleep.runs.study import StudyNight
 from jsleep.training.cross_validation import CrossValidation, Outcome
+from jsleep.training.inputs import without_dead_channels
+from jsleep.training.system import Source
 
 
 def explanations(

@@ -16,14 +16,14 @@ from jsleep.data.recordings import units
 from jsleep.data.recordings.channels import channel_kind
 from jsleep.errors import InputError, check_problems
 from jsleep.files import digest
-from jsleep.inference.dataset import Dataset, Inputs, MappedInputs, aligned_empty
-from jsleep.inference.inputs import without_note
-from jsleep.inference.system import System
 from jsleep.runs import cached_inputs, input_cache, memory, sketch
 from jsleep.runs.identity import Bits
 from jsleep.runs.people import Trace
 from jsleep.runs.study import Study, StudyNight
 from jsleep.runs.user_code import shared_settings
+from jsleep.training.dataset import Dataset, Inputs, MappedInputs, aligned_empty
+from jsleep.training.inputs import without_note
+from jsleep.training.system import System
 
 
 class Extracted(NamedTuple):

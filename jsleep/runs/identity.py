@@ -27,15 +27,14 @@ from etils import epath
 from jsleep import __version__, runtime
 from jsleep.errors import InputError
 from jsleep.files import digest
-from jsleep.inference import forward
-from jsleep.inference.dataset import Dataset, Examples
-from jsleep.inference.system import Phase, System, most_probable
-from jsleep.inference.trees import PyTree, flattened
-from jsleep.models.layers import narrow_cpu
+from jsleep.kernels.device import narrow_cpu
 from jsleep.runs import sketch, user_code
-from jsleep.training import capacity, steps
+from jsleep.training import capacity, forward, steps
 from jsleep.training.cross_validation import training_examples
+from jsleep.training.dataset import Dataset, Examples
 from jsleep.training.splits import Fold
+from jsleep.training.system import Phase, System, most_probable
+from jsleep.training.trees import PyTree, flattened
 from jsleep.workdir import CODE_FORMAT, read_record, write_record
 
 # By name, a digest or a sketch.

@@ -13,20 +13,20 @@ from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.files import writing
-from jsleep.inference.dataset import Dataset
-from jsleep.inference.panels import Panel, Table
-from jsleep.inference.stack import any_process
-from jsleep.inference.system import System
-from jsleep.inference.trees import PyTree
 from jsleep.runs import forecast, identity, provenance, resuming, stored
 from jsleep.runs.checkpoints import Checkpoints
 from jsleep.runs.lending import Lender
 from jsleep.runs.metrics import MetricsFiles
 from jsleep.runs.monitor import Console, say
 from jsleep.training.cross_validation import CrossValidation, Outcome
+from jsleep.training.dataset import Dataset
 from jsleep.training.inspection import inspection
+from jsleep.training.panels import Panel, Table
 from jsleep.training.services import Options
 from jsleep.training.splits import Fold
+from jsleep.training.stack import any_process
+from jsleep.training.system import System
+from jsleep.training.trees import PyTree
 from jsleep.workdir import (
     RUN,
     START_AGAIN,

@@ -7,11 +7,11 @@ from typing import Any
 from etils import epath
 
 from jsleep.config import EXECUTION_FIELDS, Config
-from jsleep.inference.stack import any_process
-from jsleep.inference.trees import nested
 from jsleep.runs import identity
 from jsleep.runs.checkpoints import Checkpoints
 from jsleep.runs.monitor import say
+from jsleep.training.stack import any_process
+from jsleep.training.trees import nested
 from jsleep.workdir import WORKDIR_FORMAT, read_record
 
 

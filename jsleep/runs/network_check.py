@@ -12,12 +12,11 @@ import jax
 import numpy as np
 
 from jsleep.errors import InputError
-from jsleep.inference import forward
-from jsleep.inference.dataset import Examples
-from jsleep.inference.stock import adapted, flags_of
-from jsleep.inference.system import Phase
-from jsleep.inference.trees import PyTree
-from jsleep.training import capacity
+from jsleep.training import capacity, forward
+from jsleep.training.dataset import Examples
+from jsleep.training.stock import adapted, flags_of
+from jsleep.training.system import Phase
+from jsleep.training.trees import PyTree
 
 _WEIGHT_SCALES = (1, 1, 2, 2, 4, 4, 8, 8)
 

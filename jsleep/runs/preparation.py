@@ -13,9 +13,6 @@ from jsleep.data.cohorts.cohort import Entry, clues_of, unidentified
 from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.cohorts.subjects import assumption
 from jsleep.errors import InputError
-from jsleep.inference.dataset import Examples
-from jsleep.inference.system import Source, Split, System
-from jsleep.inference.trees import PyTree, flattened
 from jsleep.runs import design, identity, people, published
 from jsleep.runs.explaining import explanations
 from jsleep.runs.extraction import Extracted, extract
@@ -25,7 +22,10 @@ from jsleep.runs.study import Part, Study, StudyNight, copy_among, open_study, p
 from jsleep.runs.user_code import shared_settings
 from jsleep.training import capacity
 from jsleep.training.cross_validation import Outcome, training_examples
+from jsleep.training.dataset import Examples
 from jsleep.training.splits import Design, Fold, make_folds
+from jsleep.training.system import Source, Split, System
+from jsleep.training.trees import PyTree, flattened
 from jsleep.workdir import READING_FIELDS, as_begun, config_record, is_current
 
 # What may name a person, a night or a path.

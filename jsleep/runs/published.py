@@ -15,7 +15,7 @@ from jsleep.config import (
     without_additions,
 )
 from jsleep.errors import InputError
-from jsleep.inference.system import Source, System
+from jsleep.training.system import Source, System
 
 # These name the data, whose identity is checked apart, or leave the method as it is.
 _NOT_THE_METHOD = EXECUTION_FIELDS | {

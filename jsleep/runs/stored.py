@@ -10,10 +10,10 @@ from etils import epath
 
 from jsleep.errors import InputError
 from jsleep.evaluation.read_back import read_predictions
-from jsleep.inference import panels
 from jsleep.report import manuscript
 from jsleep.report.training import RunReport
 from jsleep.runs import provenance, published
+from jsleep.training import panels
 from jsleep.workdir import PANELS_FORMAT, RUN, as_path, read_record, read_results
 from jsleep.written import Written
 

@@ -15,10 +15,10 @@ from jsleep.data.cohorts.consensus import CONSENSUS, UNANIMOUS
 from jsleep.data.cohorts.loaded import Loaded, LoadedCohort
 from jsleep.data.cohorts.subjects import Clues, groups
 from jsleep.errors import InputError, suggestion
-from jsleep.inference.system import Source
 from jsleep.runs.monitor import say
 from jsleep.runs.people import Trace
 from jsleep.runs.user_code import shared_settings
+from jsleep.training.system import Source
 
 OTHER_PEOPLE = "other_people"
 _SHOWN = 5

@@ -15,14 +15,14 @@ from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import selection
 from jsleep.features.blocks import feature_groups
-from jsleep.inference.batches import Shuffled
-from jsleep.inference.dataset import Dataset, Examples
-from jsleep.inference.panels import Curves, Heatmap, Panel
-from jsleep.inference.system import Inspection, Labels, Part, Phase, Probabilities, Source, Split, System
 from jsleep.models.block_lstm import BlockLSTM
 from jsleep.systems import checks
 from jsleep.training import losses
+from jsleep.training.batches import Shuffled
+from jsleep.training.dataset import Dataset, Examples
 from jsleep.training.optimizers import from_optax
+from jsleep.training.panels import Curves, Heatmap, Panel
+from jsleep.training.system import Inspection, Labels, Part, Phase, Probabilities, Source, Split, System
 
 _NIGHTS = tuple(f"SC4{night:03d}" for night in (1, 2, 11, 12, 21, 31, 51, 61, 112, 122, 131, 182))
 _WAKE_EPOCHS = 850

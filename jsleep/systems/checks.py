@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from jsleep import data
 from jsleep.config import Config
 from jsleep.errors import InputError
-from jsleep.inference.system import Source
+from jsleep.training.system import Source
 
 # Scoring rules read the EEG up to 35 Hz.
 LOWEST_FS = 70.0

@@ -11,12 +11,12 @@ import numpy as np
 from jsleep.config import Config
 from jsleep.data.night import EPOCH_SECONDS, RK_STAGES, STAGES, UNSCORED, FeatureTable, Night
 from jsleep.errors import InputError
-from jsleep.inference.batches import Shuffled
-from jsleep.inference.system import Phase, Source, Split, System
 from jsleep.models.cnn1d import CNN1D, FILTERS, KERNEL_SIZES
 from jsleep.models.convolution import output_length
 from jsleep.systems import checks
+from jsleep.training.batches import Shuffled
 from jsleep.training.optimizers import from_optax
+from jsleep.training.system import Phase, Source, Split, System
 
 _FS = 100
 _BEYOND_ANY_SIGNAL = 1e30

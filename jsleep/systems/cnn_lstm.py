@@ -15,13 +15,13 @@ from jsleep.config import Config
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import nightly
-from jsleep.inference.batches import Lanes, Shuffled
-from jsleep.inference.dataset import Examples
-from jsleep.inference.system import Phase, PyTree, Source, Split, System
 from jsleep.models.cnn_lstm import CNNLSTM, EpochCNN
 from jsleep.models.layers import MOMENTUM
 from jsleep.systems import checks
+from jsleep.training.batches import Lanes, Shuffled
+from jsleep.training.dataset import Examples
 from jsleep.training.optimizers import clip_by_global_norm, from_optax
+from jsleep.training.system import Phase, PyTree, Source, Split, System
 
 _ISRUC = ("F3-M2", "C3-M2", "O1-M2", "F4-M1", "C4-M1", "O2-M1", "E1-M2", "E2-M1", "X1", "X2", "X3")
 _NOTCH_HALF_WIDTH = 1.0

@@ -14,16 +14,16 @@ from jsleep.config import Config
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import fractional, night_statistics, nightly, selection
-from jsleep.inference.batches import Lanes, Shuffled
-from jsleep.inference.dataset import Dataset, Examples
-from jsleep.inference.forward import FITTED
-from jsleep.inference.panels import Panel
-from jsleep.inference.system import Inspection, Phase, Source, Split, System
-from jsleep.inference.trees import PyTree
 from jsleep.models.feature_nets import FeatureClassifier
 from jsleep.models.layers import MOMENTUM
 from jsleep.systems import frft_figures
 from jsleep.training import baselines
+from jsleep.training.batches import Lanes, Shuffled
+from jsleep.training.dataset import Dataset, Examples
+from jsleep.training.forward import FITTED
+from jsleep.training.panels import Panel
+from jsleep.training.system import Inspection, Phase, Source, Split, System
+from jsleep.training.trees import PyTree
 
 _FS = 100
 _MASS_CHANNEL = "F4-EOG (left)"

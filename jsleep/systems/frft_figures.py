@@ -6,9 +6,9 @@ import numpy as np
 
 from jsleep.data.night import STAGES
 from jsleep.features import selection
-from jsleep.inference.dataset import Dataset, Examples
-from jsleep.inference.panels import Distributions, Heatmap, Panel, Table
-from jsleep.inference.system import Inspection
+from jsleep.training.dataset import Dataset, Examples
+from jsleep.training.panels import Distributions, Heatmap, Panel, Table
+from jsleep.training.system import Inspection
 
 _MOST_NAMED = 15
 

@@ -15,10 +15,10 @@ from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import nightnet as front_end
 from jsleep.features.nightnet_epochs import FRAME_SIZE, FS, N_BANDS, N_FRAMES
-from jsleep.inference.batches import Plan, Windows, in_groups_of
-from jsleep.inference.dataset import Examples
-from jsleep.inference.system import Phase, Source, Split, System, cross_entropy
 from jsleep.models.nightnet import NightNet
+from jsleep.training.batches import Plan, Windows, in_groups_of
+from jsleep.training.dataset import Examples
+from jsleep.training.system import Phase, Source, Split, System, cross_entropy
 
 _ROWS_FOR_SCALING = 20_000
 # Below this rate, the spindle and beta bands are lost.

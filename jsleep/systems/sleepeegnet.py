@@ -11,14 +11,14 @@ import numpy as np
 from jsleep.config import Config
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
-from jsleep.inference.batches import Windows
-from jsleep.inference.panels import Heatmap, Panel
-from jsleep.inference.system import Inspection, Phase, Source, Split, System
 from jsleep.models.sleepeegnet import LARGE, SMALL, SleepEEGNet
 from jsleep.systems import checks
 from jsleep.training import losses
+from jsleep.training.batches import Windows
 from jsleep.training.optimizers import from_optax
+from jsleep.training.panels import Heatmap, Panel
 from jsleep.training.smote import SmoteWindows
+from jsleep.training.system import Inspection, Phase, Source, Split, System
 
 _LOSSES = {
     "mfe": losses.mean_false_error,

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsleep.inference import forward
-from jsleep.inference.dataset import Examples, Inputs
-from jsleep.inference.feed import Chunk, Table
-from jsleep.inference.stack import least_of_processes
-from jsleep.inference.system import Phase
-from jsleep.inference.trees import PyTree
-from jsleep.training import steps
+from jsleep.kernels.device import memory_bytes
+from jsleep.training import forward, steps
+from jsleep.training.dataset import Examples, Inputs
+from jsleep.training.feed import Chunk, Table
 from jsleep.training.services import Options
+from jsleep.training.stack import least_of_processes
+from jsleep.training.system import Phase
+from jsleep.training.trees import PyTree
 
 _CPU_STATE_BYTES = 2**30
 # Shares of an accelerator's memory: for the inputs, and of the rest for the folds' states and their steps.
@@ -29,7 +29,7 @@ def input_bytes(inputs: Inputs) -> int:
 
 def inputs_fit(inputs: Inputs) -> bool:
     """Whether the devices can hold all inputs. CPU devices share the host's copy, where it has one."""
-    memory = _device_bytes()
+    memory = memory_bytes()
     fit = isinstance(inputs, np.ndarray) and (not memory or input_bytes(inputs) <= _INPUTS * memory)
     return bool(least_of_processes(fit))
 
@@ -83,7 +83,7 @@ class Capacity:
 
     def __init__(self, examples: Examples, resident: bool, options: Options) -> None:
         self._examples, self._options = examples, options
-        self._memory = _device_bytes() and _device_bytes() - resident * input_bytes(examples.dataset.inputs)
+        self._memory = memory_bytes() and memory_bytes() - resident * input_bytes(examples.dataset.inputs)
 
     def group_size(self, phases: Sequence[Phase], n_folds: int) -> int:
         """How many folds are on the devices together: all, or else equal groups that fit."""
@@ -101,8 +101,3 @@ class Capacity:
         if not own and self._memory:
             own = int(_STEPS * self._memory // max(working_bytes(phase, self._examples), 1))
         return least_of_processes(max(own, 1))
-
-
-def _device_bytes() -> int:
-    """The memory of one accelerator; 0 on a CPU."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)

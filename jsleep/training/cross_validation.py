@@ -9,16 +9,16 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import jax
 import numpy as np
 
-from jsleep.inference.dataset import Dataset, Examples, Rows
-from jsleep.inference.feed import Supply
-from jsleep.inference.stack import Stack
-from jsleep.inference.system import Phase, System
-from jsleep.inference.trees import PyTree, stacked, unstacked
 from jsleep.training import capacity
+from jsleep.training.dataset import Dataset, Examples, Rows
+from jsleep.training.feed import Supply
 from jsleep.training.history import FoldRecord
 from jsleep.training.loop import FoldExamples, PhaseLoop, Start, diverged
 from jsleep.training.services import Checkpointer, MetricsWriter, Monitor, Options
 from jsleep.training.splits import Fold
+from jsleep.training.stack import Stack
+from jsleep.training.system import Phase, System
+from jsleep.training.trees import PyTree, stacked, unstacked
 
 
 @dataclasses.dataclass

@@ -1,5 +1,124 @@
-"""Released names that are defined in `jsleep.inference.dataset`."""
+"""A cohort's epochs as one table of rows, which folds index into."""
 
-from jsleep.inference.dataset import Dataset, Examples, Inputs, MappedInputs, Rows
+import dataclasses
+import functools
+import math
+from collections.abc import MutableMapping, Sequence
+from pathlib import Path
 
-__all__ = ["Dataset", "Examples", "Inputs", "MappedInputs", "Rows"]
+import numpy as np
+from jaxtyping import Bool, Float, Float32, Int
+
+Rows = Int[np.ndarray, " n"]
+_ALIGNMENT = 64
+_COLUMNS = ("labels", "usable", "night", "subject", "epoch", "onset")
+
+
+def aligned_empty(shape: Sequence[int]) -> Float32[np.ndarray, "..."]:
+    """An array that JAX's CPU devices can use in place."""
+    size = 4 * math.prod(shape)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(np.float32).reshape(shape)
+
+
+class MappedInputs:
+    """Inputs too large for memory: one `.npy` file a night, mapped when it is first read, and kept so."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self._night = functools.lru_cache(_most_open_maps())(
+            lambda night: np.asarray(np.load(paths[night], mmap_mode="r"))
+        )
+        shapes = [self._night(night).shape for night in range(len(paths))]
+        self._starts = np.cumsum([0] + [shape[0] for shape in shapes])
+        self.shape = (int(self._starts[-1]), *shapes[0][1:])
+
+    def take(
+        self, rows: Int[np.ndarray, "*any"], axis: int = 0, out: np.ndarray | None = None, mode: str = "clip"
+    ) -> Float32[np.ndarray, "..."]:
+        """As `ndarray.take` along the first axis. Sorted rows are copied only once."""
+        if rows.ndim != 1 or (np.diff(rows) < 0).any():
+            wanted, places = np.unique(rows, return_inverse=True)
+            return self.take(wanted).take(places.reshape(rows.shape), axis=0, out=out)
+        out = np.empty(rows.shape + self.shape[1:], np.float32) if out is None else out
+        edges = np.searchsorted(rows, self._starts)
+        if edges[-1] - edges[0] != len(rows):
+            raise IndexError(f"The inputs have rows 0 to {self.shape[0] - 1}, not {rows[0]} to {rows[-1]}.")
+        for night in np.flatnonzero(np.diff(edges)).tolist():
+            own = slice(edges[night], edges[night + 1])
+            self._night(night).take(rows[own] - self._starts[night], axis=0, out=out[own], mode="clip")
+        return out
+
+
+def _most_open_maps() -> int:
+    """Each map holds a file open, and the rest of the run needs some too."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return 256
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return min(limit // 2, 20_000) if limit > 0 else 20_000
+
+
+Inputs = np.ndarray | MappedInputs
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Dataset:
+    """One row for every epoch of every night, in order of time within a night.
+
+    Attributes:
+      inputs: `[rows, ...]`, all finite. Read it with `inputs.take(rows, axis=0)`.
+      labels: the class; -1 where unscored, in a gap, or left out by the set's preparation.
+      usable: False where there is no usable signal. Such rows never train or give context.
+      night, subject: indices into `night_names` and `subject_names`.
+      epoch, onset: the row's place in its night, as a count and in seconds.
+      night_names, subject_names: in the order of the rows.
+      memo: costly arrays that depend on the inputs alone, by a digest of what else they depend on.
+    """
+
+    inputs: Inputs
+    labels: Int[np.ndarray, " rows"]
+    usable: Bool[np.ndarray, " rows"]
+    night: Int[np.ndarray, " rows"]
+    subject: Int[np.ndarray, " rows"]
+    epoch: Int[np.ndarray, " rows"]
+    onset: Float[np.ndarray, " rows"]
+    night_names: tuple[str, ...]
+    subject_names: tuple[str, ...]
+    memo: MutableMapping[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
+
+    def of_rows(self, rows: Rows) -> "Dataset":
+        """A small dataset in memory, of these sorted rows alone."""
+        columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
+        return dataclasses.replace(self, inputs=self.inputs.take(rows, axis=0), memo={}, **columns)
+
+    def by_night(self, rows: Rows) -> list[Rows]:
+        """Sorted rows, cut where the night changes."""
+        return np.split(rows, np.flatnonzero(np.diff(self.night[rows])) + 1) if len(rows) else []
+
+    def subjects_of(self, rows: Rows) -> list[str]:
+        return [self.subject_names[subject] for subject in np.unique(self.subject[rows])]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Examples:
+    """One side of one fold, as `Phase.fit` and `Batches.training` get it.
+
+    Attributes:
+      dataset: all nights. Read only `rows` of it: the others may be test epochs.
+      rows: `[n]`, sorted.
+      labels: `[n]`, each row's class as this phase counts classes.
+    """
+
+    dataset: Dataset
+    rows: Rows
+    labels: Int[np.ndarray, " n"]
+
+    def inputs(self, which: slice | np.ndarray = slice(None)) -> Float32[np.ndarray, "..."]:
+        """A copy of the inputs `[n, ...]` of all these examples, or of those that `which` indexes."""
+        return self.dataset.inputs.take(self.rows[which], axis=0)
+
+    def nights(self) -> list[Rows]:
+        """The rows, in one array for each night."""
+        return self.dataset.by_night(self.rows)

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jsleep.inference.batches import PADDING
-from jsleep.inference.dataset import Dataset
-from jsleep.inference.feed import Supply
-from jsleep.inference.forward import FITTED
-from jsleep.inference.predictor import Predictor
-from jsleep.inference.stack import Stack
-from jsleep.inference.system import Inspection, System
-from jsleep.inference.trees import stacked
+from jsleep.training.batches import PADDING
 from jsleep.training.cross_validation import Outcome, training_examples
+from jsleep.training.dataset import Dataset
+from jsleep.training.feed import Supply
+from jsleep.training.forward import FITTED
+from jsleep.training.predictor import Predictor
+from jsleep.training.stack import Stack
+from jsleep.training.system import Inspection, System
+from jsleep.training.trees import stacked
 
 _PROBED_EPOCHS = 2000
 

@@ -13,18 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsleep.errors import InputError
-from jsleep.inference import forward
-from jsleep.inference.batches import Plan
-from jsleep.inference.dataset import Dataset, Examples, Rows
-from jsleep.inference.feed import Feed, Supply, steps_that_fit
-from jsleep.inference.predictor import Advance, Predictor, context_of, prediction_plan
-from jsleep.inference.stack import Stack, any_process
-from jsleep.inference.system import Phase, System
-from jsleep.inference.trees import PyTree, nested, shaped_like, stacked
-from jsleep.training import steps
+from jsleep.training import forward, steps
+from jsleep.training.batches import Plan
+from jsleep.training.dataset import Dataset, Examples, Rows
+from jsleep.training.feed import Feed, Supply, steps_that_fit
 from jsleep.training.history import FoldRecord, Progress, log_likelihood
 from jsleep.training.pace import Pace
+from jsleep.training.predictor import Advance, Predictor, context_of, prediction_plan
 from jsleep.training.services import Checkpointer, MetricsWriter, Monitor, Options
+from jsleep.training.stack import Stack, any_process
+from jsleep.training.system import Phase, System
+from jsleep.training.trees import PyTree, nested, shaped_like, stacked
 
 
 @dataclasses.dataclass(frozen=True)

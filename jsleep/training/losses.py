@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jsleep.inference.trees import PyTree
 from jsleep.models.signature import Labels, Logits, Mask
+from jsleep.training.trees import PyTree
 
 
 def _class_means(

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jsleep.inference.batches import PADDING, in_groups_of
-from jsleep.inference.dataset import Dataset, Rows
-from jsleep.inference.feed import Supply, Table
-from jsleep.inference.predictor import Advance
-from jsleep.inference.stack import Stack, any_process
+from jsleep.training.batches import PADDING, in_groups_of
+from jsleep.training.dataset import Dataset, Rows
+from jsleep.training.feed import Supply, Table
+from jsleep.training.predictor import Advance
+from jsleep.training.stack import Stack, any_process
 
 _ROWS_AT_ONCE = 2048
 # For each neighbour wanted. A fold trains on half of the rows or more, so few rows run out.

@@ -2,7 +2,7 @@
 
 import statistics
 
-from jsleep.inference.stack import least_of_processes
+from jsleep.training.stack import least_of_processes
 
 _TIMED_CHUNKS = 9
 # Long enough to hide the host's work between calls, and short enough to answer SIGTERM.

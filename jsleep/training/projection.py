@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jsleep.inference.batches import Plan
-from jsleep.inference.feed import Feed
-from jsleep.inference.stack import any_process
 from jsleep.training import capacity
+from jsleep.training.batches import Plan
 from jsleep.training.cross_validation import CrossValidation, Outcome
+from jsleep.training.feed import Feed
+from jsleep.training.stack import any_process
 
 _LONG_ENOUGH_SECONDS = 0.5
 _SIDES = ("test", "validation")

@@ -7,9 +7,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from jsleep.inference.predictor import Advance
-from jsleep.inference.stack import Numerics, any_process
-from jsleep.inference.trees import PyTree
+from jsleep.kernels.numerics import Numerics
+from jsleep.training.predictor import Advance
+from jsleep.training.stack import any_process
+from jsleep.training.trees import PyTree
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jsleep.inference.batches import PADDING, Plan, Windows, in_groups_of
-from jsleep.inference.dataset import Examples, Rows
-from jsleep.inference.feed import Supply
+from jsleep.training.batches import PADDING, Plan, Windows, in_groups_of
+from jsleep.training.dataset import Examples, Rows
+from jsleep.training.feed import Supply
 from jsleep.training.neighbours import nearest_neighbours
 from jsleep.training.services import Monitor
 

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from jsleep.errors import InputError, suggestion
-from jsleep.inference.dataset import Dataset, Rows
-from jsleep.inference.system import Split
+from jsleep.training.dataset import Dataset, Rows
+from jsleep.training.system import Split
 
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
 _SPELLINGS = {"training": TRAIN, "val": VALIDATION, "valid": VALIDATION, "dev": VALIDATION, "testing": TEST}

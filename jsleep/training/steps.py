@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
-from jsleep.inference import forward
-from jsleep.inference.batches import PADDING
-from jsleep.inference.convolutions import in_fast_layout
-from jsleep.inference.feed import Batch, Chunk, Table, gather
-from jsleep.inference.system import Phase
-from jsleep.inference.trees import PyTree
+from jsleep.kernels.rewriting import in_fast_layout
+from jsleep.training import forward
+from jsleep.training.batches import PADDING
+from jsleep.training.feed import Batch, Chunk, Table, gather
+from jsleep.training.system import Phase
+from jsleep.training.trees import PyTree
 
 
 class State(NamedTuple):

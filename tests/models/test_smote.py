@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
-from jsleep.inference.feed import Supply
 from jsleep.runs.input_cache import Memo
 from jsleep.training import neighbours, smote
+from jsleep.training.feed import Supply
 from jsleep.training.services import Monitor
 from tests.systems.examples import dataset_of, examples_of
 

@@ -1,9 +1,9 @@
 import numpy as np
 
 from experiments.nightnet.open_cohorts import OpenCohorts, RandomChannel
-from jsleep.inference.dataset import Dataset, Examples
 from jsleep.scoring import score
 from jsleep.simulator import SimulatedCohort, write_cohort
+from jsleep.training.dataset import Dataset, Examples
 
 
 def test_each_window_comes_from_one_random_channel_that_has_a_signal():

@@ -17,11 +17,11 @@ from markdown_it import MarkdownIt
 from PIL import Image
 
 from jsleep import InputError, plots, results, workdir
-from jsleep.inference import panels
 from jsleep.report import manuscript, markup, references
 from jsleep.report.manuscript import Figure, Table
 from jsleep.report.wording import percent
 from jsleep.runs.stored import write_manuscript
+from jsleep.training import panels
 from tests.commands.bucket import Bucket
 from tests.evaluation.examples import make_predictions, make_results
 from tests.report.reading import Page

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jsleep.evaluation import scores
-from jsleep.inference.panels import Curves, Distributions, Heatmap
 from jsleep.report import plots, print_summary, training_report
+from jsleep.training.panels import Curves, Distributions, Heatmap
 from tests.evaluation.examples import make_predictions, make_results
 from tests.report.reading import MARKUP, Page
 

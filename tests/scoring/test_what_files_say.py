@@ -9,9 +9,9 @@ import pytest
 from jsleep import data, scoring, systems
 from jsleep.data.recordings.lights import from_annotations
 from jsleep.errors import InputError
-from jsleep.inference.inputs import night_inputs
-from jsleep.inference.system import Source, System
 from jsleep.model import load_model
+from jsleep.training.inputs import night_inputs
+from jsleep.training.system import Source, System
 from tests.data.other_formats import write_brainvision, write_fif
 from tests.data.writers import write, write_edf
 from tests.scoring.nights import LABELS, NIGHT, ToneModel, read_rows, simulated, tones

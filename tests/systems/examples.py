@@ -5,15 +5,15 @@ import dataclasses
 import numpy as np
 
 from jsleep.data.night import Night
-from jsleep.inference.dataset import Dataset, Examples
-from jsleep.inference.stack import Numerics
-from jsleep.inference.system import Source
+from jsleep.kernels import device
 from jsleep.simulator import SimulatedCohort
+from jsleep.training.dataset import Dataset, Examples
+from jsleep.training.system import Source
 
 EEG = Source(("EEG Fpz-Cz",))
 GAPS, FLAT = np.array([5, 7, 8]), np.arange(14, 21)
 # For a program that runs once.
-QUICK = Numerics().compiler_options("cpu", once=True) | {"xla_cpu_parallel_codegen_split_count": 1}
+QUICK = device.compiler_options(once=True) | {"xla_cpu_parallel_codegen_split_count": 1}
 
 
 def faulty_night(model, epochs=27):

@@ -11,11 +11,11 @@ import torch
 
 import jsleep
 from experiments.benchmarks.torch_baselines import PEERS
-from jsleep.inference.feed import Supply
-from jsleep.inference.predictor import Predictor
-from jsleep.inference.stack import Stack
-from jsleep.inference.stock import adapted
 from jsleep.systems import seqsleepnet, tinysleepnet, usleep
+from jsleep.training.feed import Supply
+from jsleep.training.predictor import Predictor
+from jsleep.training.stack import Stack
+from jsleep.training.stock import adapted
 from tests.systems.examples import EEG, QUICK, examples_of, night_of
 from tests.tiny import tiny
 

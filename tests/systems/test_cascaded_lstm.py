@@ -4,8 +4,8 @@ import pytest
 from jsleep import data
 from jsleep.config import override
 from jsleep.errors import InputError
-from jsleep.inference.system import Inspection, Source
 from jsleep.systems.cascaded_lstm import PAPER_DATA, CascadedLstm
+from jsleep.training.system import Inspection, Source
 from tests.systems.examples import EEG, dataset_of, examples_of
 
 SYSTEM = CascadedLstm().build(EEG)

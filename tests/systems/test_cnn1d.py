@@ -6,9 +6,9 @@ from sklearn.preprocessing import minmax_scale, scale
 from jsleep import data
 from jsleep.config import override
 from jsleep.errors import InputError
-from jsleep.inference.system import Source
 from jsleep.models.cnn1d import CNN1D
 from jsleep.systems.cnn1d import Cnn1d
+from jsleep.training.system import Source
 from tests.systems.examples import EEG, night_of
 
 STAGES, RK_STAGES = np.array([0, 1, 2, 3, 3, 4, -1]), np.array([0, 1, 2, 3, 4, 5, -1])

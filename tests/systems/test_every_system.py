@@ -14,11 +14,7 @@ import pytest
 
 from jsleep import data, systems
 from jsleep.config import meanings
-from jsleep.inference import stack
-from jsleep.inference.dataset import Examples
-from jsleep.inference.forward import batch_shape
-from jsleep.inference.stack import Stack
-from jsleep.inference.system import Source
+from jsleep.kernels import device
 from jsleep.model import load_model
 from jsleep.run import run
 from jsleep.runs import checkpoints, identity, storage
@@ -26,6 +22,10 @@ from jsleep.runs.extraction import extract
 from jsleep.runs.study import open_study
 from jsleep.simulator import SimulatedCohort, write_cohort
 from jsleep.training import capacity, steps
+from jsleep.training.dataset import Examples
+from jsleep.training.forward import batch_shape
+from jsleep.training.stack import Stack
+from jsleep.training.system import Source
 from jsleep.workdir import as_path
 from tests.systems.examples import FLAT, GAPS, QUICK, faulty_night
 from tests.tiny import read_predictions, tiny
@@ -63,7 +63,7 @@ def trained(request, nights, tmp_path_factory):
     workdir = tmp_path_factory.mktemp(request.param)
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "usleep":  # Even tiny, it repays optimising.
-            patch.setitem(stack._CPU_OPTIONS, "xla_backend_optimization_level", 1)
+            patch.setitem(device._CPU_OPTIONS, "xla_backend_optimization_level", 1)
         results = run(dataclasses.replace(config, explained_epochs=200), workdir)
         yield types.SimpleNamespace(config=config, workdir=workdir, results=results)
 

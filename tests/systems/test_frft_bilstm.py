@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import torch
 
-from jsleep.inference.system import Source
 from jsleep.run import run
 from jsleep.simulator import SimulatedCohort
 from jsleep.systems.frft_bilstm import FrftBilstm
+from jsleep.training.system import Source
 from tests.tiny import tiny, write_tables
 
 FPZ = Source(("EEG Fpz-Cz",))

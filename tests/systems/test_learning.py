@@ -5,9 +5,9 @@ import pytest
 
 from jsleep import data, systems
 from jsleep.data.night import as_released
-from jsleep.inference.system import Source
 from jsleep.runs.job import carry_out
 from jsleep.runs.preparation import prepare
+from jsleep.training.system import Source
 from tests.tiny import tiny
 
 HERTZ = np.array([21, 6, 13, 1.5, 9])

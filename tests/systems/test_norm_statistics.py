@@ -12,15 +12,15 @@ from hypothesis import strategies as st
 from jsleep.data import FeatureTable
 from jsleep.errors import InputError
 from jsleep.features import night_statistics
-from jsleep.inference import pure
-from jsleep.inference.system import Source, Split
 from jsleep.model import load_model
 from jsleep.run import run
 from jsleep.systems.cnn_lstm import CnnLstm
 from jsleep.systems.frft_bilstm import FrftBilstm
+from jsleep.training import pure
 from jsleep.training.cross_validation import CrossValidation
 from jsleep.training.services import Options
 from jsleep.training.splits import Design, make_folds
+from jsleep.training.system import Source, Split
 from tests.systems.examples import QUICK
 from tests.tiny import read_predictions, tiny
 from tests.training.datasets import dataset_of

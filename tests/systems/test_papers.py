@@ -12,7 +12,6 @@ from jsleep.comparing import comparison
 from jsleep.config import override, without_additions
 from jsleep.errors import InputError
 from jsleep.experiment import Sweep, load_experiment, runs_of
-from jsleep.inference.system import Source
 from jsleep.model import load_model
 from jsleep.run import run
 from jsleep.runs import published
@@ -22,6 +21,7 @@ from jsleep.systems.cnn1d import Cnn1d
 from jsleep.systems.cnn_lstm import _ISRUC, CnnLstm
 from jsleep.systems.frft_bilstm import FrftBilstm
 from jsleep.systems.sleepeegnet import SleepEegNet
+from jsleep.training.system import Source
 from tests.data.writers import write_edf
 from tests.tiny import ROOT, read_predictions, tiny, write_tables
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jsleep.inference.batches import Lanes, Shuffled, Streams, Windows
+from jsleep.training.batches import Lanes, Shuffled, Streams, Windows
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import scipy.stats
 
 from jsleep.config import override
 from jsleep.errors import InputError
-from jsleep.inference.system import Inspection, Source
 from jsleep.systems.sleepeegnet import SleepEegNet
+from jsleep.training.system import Inspection, Source
 from tests.systems.examples import EEG, dataset_of, examples_of, night_of
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jsleep.inference.dataset import Dataset
+from jsleep.training.dataset import Dataset
 
 
 def dataset_of(lengths, subjects=None):

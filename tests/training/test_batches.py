@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jsleep.errors import InputError
-from jsleep.inference.batches import Lanes, Sequences, Shuffled, Streams, Windows
-from jsleep.inference.dataset import Examples
+from jsleep.training.batches import Lanes, Sequences, Shuffled, Streams, Windows
+from jsleep.training.dataset import Examples
 from tests.training.datasets import dataset_of
 
 LENGTHS = st.lists(st.integers(1, 300), min_size=1, max_size=4)

@@ -7,11 +7,11 @@ import pytest
 
 from jsleep.config import Config
 from jsleep.errors import InputError
-from jsleep.inference.dataset import MappedInputs
-from jsleep.inference.system import System
 from jsleep.runs.extraction import extract
 from jsleep.runs.study import open_study
 from jsleep.runs.user_code import are_as_run
+from jsleep.training.dataset import MappedInputs
+from jsleep.training.system import System
 from tests.tiny import write_tables
 
 

@@ -11,11 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jsleep.inference import dataset, feed
-from jsleep.inference.batches import Plan, Shuffled
-from jsleep.inference.dataset import MappedInputs
-from jsleep.inference.stack import Numerics, Stack
 from jsleep.runs import memory
+from jsleep.training import dataset, feed
+from jsleep.training.batches import Plan, Shuffled
+from jsleep.training.dataset import MappedInputs
+from jsleep.training.stack import Numerics, Stack
 from tests.tiny import ROOT
 from tests.training.datasets import dataset_of
 
@@ -110,7 +110,7 @@ def test_cpu_devices_share_one_copy_of_the_inputs():
     program = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
-from jsleep.inference import dataset, feed, stack
+from jsleep.training import dataset, feed, stack
 inputs = dataset.aligned_empty((1000, 1, 3000))
 table, _ = feed.Supply(inputs, resident=True).table(stack.Stack(3), np.zeros((3, 1), int))
 print([shard.data.unsafe_buffer_pointer() - inputs.ctypes.data for shard in table.inputs.addressable_shards])

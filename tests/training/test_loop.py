@@ -10,15 +10,14 @@ import optax
 import pytest
 
 from jsleep.errors import InputError
-from jsleep.inference import feed, forward
-from jsleep.inference.batches import Shuffled
-from jsleep.inference.system import Phase, Source, Split, System
 from jsleep.runs import checkpoints
 from jsleep.systems.frft_bilstm import FrftBilstm
-from jsleep.training import capacity, pace, projection, steps
+from jsleep.training import capacity, feed, forward, pace, projection, steps
+from jsleep.training.batches import Shuffled
 from jsleep.training.cross_validation import CrossValidation, training_examples
 from jsleep.training.services import Options
 from jsleep.training.splits import Design, make_folds
+from jsleep.training.system import Phase, Source, Split, System
 from jsleep.workdir import as_path
 from tests.training.datasets import dataset_of
 
@@ -196,7 +195,7 @@ def test_an_accelerators_memory_decides_on_the_inputs_and_on_how_many_folds_go_t
 def test_processes_take_the_smallest_of_their_choices(monkeypatch):
     dataset = dataset_of([10] * 3)
     examples = training_examples(dataset, make_folds(dataset, Split(), Design())[0])
-    monkeypatch.setattr("jsleep.inference.stack._of_every_process", lambda own: np.array([own, [2]]))
+    monkeypatch.setattr("jsleep.training.stack._of_every_process", lambda own: np.array([own, [2]]))
     own = capacity.Capacity(examples, False, Options(folds_at_once=5, folds_in_memory=4))
     assert own.folds_at_once(linear_phase()) == own.group_size([linear_phase()], 20) == 2
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jsleep.errors import InputError
-from jsleep.inference.system import Split
 from jsleep.training.splits import Design, assigned, make_folds
+from jsleep.training.system import Split
 from tests.training.datasets import dataset_of
 
 SUBJECTS = st.lists(st.integers(0, 9), min_size=2, max_size=15).filter(

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jsleep.inference.convolutions import as_products, in_fast_layout
-from jsleep.inference.stock import filled
+from jsleep.kernels.rewriting import as_products, in_fast_layout
+from jsleep.training.stock import filled
 
 LAYERS = {
     "plain": (nn.Conv(4, (5,), 2), (3, 20, 2)),

@@ -8,20 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jsleep.inference import forward
-from jsleep.inference.batches import PADDING, Batches, Plan
-from jsleep.inference.dataset import Dataset, Rows
-from jsleep.inference.feed import Feed, Supply, steps_that_fit
-from jsleep.inference.stack import Stack
-from jsleep.inference.system import Phase
-from jsleep.inference.trees import PyTree, stacked, unstacked
+from jsleep.kernels.device import suits_one_core
 from jsleep.runtime import in_threads
+from jsleep.training import forward
+from jsleep.training.batches import PADDING, Batches, Plan
+from jsleep.training.dataset import Dataset, Rows
+from jsleep.training.feed import Feed, Supply, steps_that_fit
+from jsleep.training.stack import Stack
+from jsleep.training.system import Phase
+from jsleep.training.trees import PyTree, stacked, unstacked
 from jsleep.transforms._common import namespace
 
 # Is told the share of the work that is done.
 Advance = Callable[[float], None]
-# With fewer weights than this, a network's products are too small for cores to share.
-_SMALL_BYTES = 2**19
 
 
 def context_of(dataset: Dataset, rows: Rows, whole_nights: bool) -> Rows:
@@ -132,7 +131,7 @@ class Predictor:
         """
         plan, supply = self._phase.batches.prediction([rows]), Supply(inputs)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(members[0]))
-        is_small = size < _SMALL_BYTES and self._stack.platform == "cpu"
+        is_small = suits_one_core(size)
 
         def of_member(member: PyTree) -> np.ndarray:
             variables = stacked([member])

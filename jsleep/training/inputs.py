@@ -11,7 +11,7 @@ from jsleep.data.night import UNSCORED, FeatureTable, Night
 from jsleep.data.recordings import units
 from jsleep.errors import InputError
 from jsleep.features.nightly import only
-from jsleep.inference.system import System
+from jsleep.training.system import System
 from jsleep.transforms._common import namespace
 
 

@@ -1,52 +1,17 @@
 """Folds as a leading axis, sharded over the devices."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jsleep.inference.trees import PyTree
+from jsleep.kernels import device
+from jsleep.kernels.numerics import Numerics
+from jsleep.training.trees import PyTree
 
 _FOLDS = PartitionSpec("fold")
-_CPU_OPTIONS = {
-    # XLA stops at 256 bits unless asked. A processor without AVX-512 ignores this.
-    "xla_cpu_prefer_vector_width": 512,
-    # Spares each turn of a loop the copies of its state.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-}
-# For a program that runs only once, whose compilation is most of its cost.
-_UNOPTIMISED = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-
-
-@functools.cache
-def _is_known(option: str, value: Any) -> bool:
-    """XLA's options come and go with its releases, and it refuses one that it lacks."""
-    try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-class Numerics(NamedTuple):
-    """How programs are compiled.
-
-    Attributes:
-      matmuls: `highest` multiplies float32 in float32. `default` lets a TPU use bfloat16, and a GPU TF32.
-      deterministic: on a GPU, use only operations that give the same bits every time.
-    """
-
-    matmuls: str = "highest"
-    deterministic: bool = False
-
-    def compiler_options(self, platform: str, once: bool = False) -> dict[str, Any]:
-        if platform == "gpu" and self.deterministic:
-            return {"xla_gpu_deterministic_ops": True}
-        wanted = (_CPU_OPTIONS | (_UNOPTIMISED if once else {})) if platform == "cpu" else {}
-        return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 
 class Stack:
@@ -70,7 +35,6 @@ class Stack:
         self.per_device = -(-n_folds // len(devices))
         self.size = self.per_device * len(devices)
         self.at_once = min(at_once, self.per_device)
-        self.platform: str = devices[0].platform
         self._numerics = numerics
         self._sharding = NamedSharding(Mesh(np.array(devices), ("fold",)), _FOLDS)
 
@@ -90,20 +54,20 @@ class Stack:
         def on_device(*arguments: PyTree) -> PyTree:
             common, own = arguments[:shared], arguments[shared:]
             width = self.at_once if self.at_once > 1 else None
-            with jax.default_matmul_precision(self._numerics.matmuls):
+            with self._numerics.applied():
                 return jax.lax.map(lambda fold: function(*common, *fold), own, batch_size=width)
 
         mesh = self._sharding.mesh
         sharded = jax.shard_map(on_device, mesh=mesh, in_specs=_FOLDS, out_specs=_FOLDS, check_vma=False)
-        options = self._numerics.compiler_options(self.platform, once)
+        options = device.compiler_options(self._numerics.deterministic, once)
         return jax.jit(sharded, donate_argnums=donate, compiler_options=options)
 
     def local_devices(self) -> dict[Any, slice]:
         """This process's devices, and the folds of each."""
         return {
-            device: slice(place * self.per_device, (place + 1) * self.per_device)
-            for place, device in enumerate(self.devices)
-            if device.process_index == jax.process_index()
+            local: slice(place * self.per_device, (place + 1) * self.per_device)
+            for place, local in enumerate(self.devices)
+            if local.process_index == jax.process_index()
         }
 
     def on_each_device(self, parts: Sequence[jax.Array]) -> jax.Array:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jsleep.errors import InputError
-from jsleep.inference.batches import PADDING
-from jsleep.inference.convolutions import in_fast_layout
-from jsleep.inference.feed import Batch, Chunk, Table, gather
-from jsleep.inference.stock import adapted
-from jsleep.inference.system import Phase
-from jsleep.inference.trees import PyTree
+from jsleep.kernels.rewriting import in_fast_layout
+from jsleep.training.batches import PADDING
+from jsleep.training.feed import Batch, Chunk, Table, gather
+from jsleep.training.stock import adapted
+from jsleep.training.system import Phase
+from jsleep.training.trees import PyTree
 
 # A fold's variables are its network's collections and these two, which no gradient changes.
 FITTED = "fitted"

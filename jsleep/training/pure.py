@@ -15,13 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jsleep.data.night import UNSCORED, Night
 from jsleep.errors import InputError
 from jsleep.features.nightly import only
-from jsleep.inference import forward
-from jsleep.inference.batches import PADDING
-from jsleep.inference.feed import Chunk, Table
-from jsleep.inference.inputs import night_inputs, silenced
-from jsleep.inference.predictor import mean_by_place
-from jsleep.inference.system import Phase, System
-from jsleep.inference.trees import PyTree
+from jsleep.kernels.numerics import Numerics
+from jsleep.training import forward
+from jsleep.training.batches import PADDING
+from jsleep.training.feed import Chunk, Table
+from jsleep.training.inputs import night_inputs, silenced
+from jsleep.training.predictor import mean_by_place
+from jsleep.training.system import Phase, System
+from jsleep.training.trees import PyTree
 
 
 class NotTraceableError(InputError):
@@ -37,7 +38,7 @@ def probabilities(
     usable: Bool[Array, "epochs *channels"],
 ) -> Float[Array, "epochs classes"]:
     """`Model.apply`. `variables` holds each phase's members along a leading axis."""
-    with jax.default_matmul_precision("highest"):
+    with Numerics().applied():
         if usable.ndim == 2:
             signals, usable = silenced(signals, usable)
         known = jnp.isfinite(signals)

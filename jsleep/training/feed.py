@@ -15,13 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jsleep.inference.batches import PADDING, Plan
-from jsleep.inference.dataset import Inputs, aligned_empty
-from jsleep.inference.stack import Stack
-
-# Large enough to hide the cost of a call, small enough that a CPU answers SIGTERM within seconds.
-_CHUNK_BYTES = 32 * 2**20
-_ACCELERATOR_FACTOR = 8
+from jsleep.kernels.device import chunk_bytes
+from jsleep.training.batches import PADDING, Plan
+from jsleep.training.dataset import Inputs, aligned_empty
+from jsleep.training.stack import Stack
 
 
 @jax.tree_util.register_dataclass
@@ -70,8 +67,7 @@ def gather(table: Table, step: Chunk) -> Batch:
 
 
 def steps_that_fit(stack: Stack, batch_shape: tuple[int, ...]) -> int:
-    budget = _CHUNK_BYTES * (1 if stack.platform == "cpu" else _ACCELERATOR_FACTOR)
-    return max(1, budget // (stack.size * 4 * math.prod(batch_shape)))
+    return max(1, chunk_bytes() // (stack.size * 4 * math.prod(batch_shape)))
 
 
 class Supply:

@@ -14,7 +14,7 @@ from jsleep.data.quality.faults import NONE
 from jsleep.data.quality.foreign_kinds import spikiness
 from jsleep.data.recordings.channels import channel_kind
 from jsleep.features.nightly import only
-from jsleep.inference.inputs import finite_rows
+from jsleep.training.inputs import finite_rows
 from jsleep.transforms import fft
 from jsleep.transforms._common import namespace
 

@@ -15,8 +15,8 @@ from flax import traverse_util
 from jaxtyping import Array, Bool, Float
 
 from jsleep.errors import InputError
-from jsleep.inference.convolutions import as_products
-from jsleep.inference.trees import PyTree
+from jsleep.kernels.rewriting import as_products
+from jsleep.training.trees import PyTree
 
 _TRUE_IN_TRAINING = (
     "train",

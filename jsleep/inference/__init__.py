@@ -1,1 +1,0 @@
-"""What a system is, and how its weights turn inputs into probabilities."""
