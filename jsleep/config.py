@@ -1,13 +1,15 @@
-"""The settings that every system shares, and how `--set` changes them."""
+"""The settings that every run shares, and how `--set` changes them."""
 
 import copy
 import dataclasses
-import inspect
+import enum
+import json
 import math
+import numbers
 import os
 import re
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias, TypeVar
 
 from jsleep.errors import InputError, suggestion
@@ -22,176 +24,127 @@ else:
 
 SIMULATED = "simulated"
 BY_COHORT, AT_RANDOM = "cohort", "random"
+_Dataclass = TypeVar("_Dataclass")
 
-# These change how a run is carried out but not its result, so a run may resume with others.
-EXECUTION_FIELDS = frozenset(
-    {
-        "folds_at_once",
-        "folds_in_memory",
-        "checkpoint_seconds",
-        "memory_gb",
-        "deterministic",
-        "kernels",
-        "explained_epochs",
-    }
-)
-# A system written for release 0.1.0 may have fields of its own with these names.
-LATER_FIELDS = (
-    *("variant", "drop_flat_epochs", "hypnogram_options", "unit"),
-    *("test_data", "split", "cohort_settings", "validation", "patience", "deterministic", "explained_epochs"),
-)
-COHORT_FIELDS = ("channels", "nights", "stage_codes", "scorer", "trim_wake", "hypnogram_options", "unit")
+
+class Tag(enum.Flag):
+    """What the rest of jsleep needs to know of a setting. `tagged` finds the settings that have one."""
+
+    NONE = 0
+    # It changes how a run is carried out but not its result, so a run may resume with another value.
+    EXECUTION = enum.auto()
+    # A resumed run must share the nights or folds that it leads to, whatever its value.
+    BY_CONTENT = enum.auto()
+    # Each cohort of a run may have its own value.
+    COHORT = enum.auto()
+    # It says how the nights are read, so `jsleep evaluate` takes it too.
+    READING = enum.auto()
+    # By default, `jsleep evaluate` takes it from the model's run.
+    AS_TRAINED = enum.auto()
+    # It may be a path.
+    PATH = enum.auto()
+    # It may name a person, a night or a path, so a stored model leaves it out.
+    PRIVATE = enum.auto()
+    # No value of it counts as a departure from a paper's method.
+    NOT_METHOD = enum.auto()
+    # The methods paragraph has it in its own words, so it is not listed among the changed settings.
+    IN_PROSE = enum.auto()
+
+
+def setting(default: Any, meaning: str, tags: Tag = Tag.NONE, *, least: int | None = None) -> Any:
+    """A field of a config. A subclass that gives it another default keeps all the rest.
+
+    Args:
+      default: its default value.
+      meaning: what `--help` says of it.
+      tags: for jsleep's own use.
+      least: its lowest value. With a whole number as its default, it must be whole too.
+
+    Examples:
+      >>> import dataclasses, jsleep
+      >>> @dataclasses.dataclass(frozen=True, kw_only=True)
+      ... class Mine(jsleep.Config):
+      ...     hidden: int = setting(64, "the units of the LSTM.", least=1)
+      >>> Mine().hidden
+      64
+    """
+    return dataclasses.field(default=default, metadata={"help": meaning, "tags": tags, "least": least})
+
+
+_OF_COHORT = Tag.COHORT | Tag.READING
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Config:
-    """One run. A system is a subclass that adds its own fields and `build`.
+class Settings:
+    """How to cross-validate, whatever the data. `Config` and `cross_validate` both have these.
 
-    The `Attributes` of its docstring are what `--experiment=X --help` prints.
-
-    Attributes:
-      data: a folder, a manifest or a public set's name, or several with commas between them. In Python also a
-        `Cohort`, a list of any of these, a list of nights, or a dict of each subject's nights.
-      channels: the channels to read. By default the paper's, or else the only EEG channel.
-      nights: the names of the only nights to use.
-      stage_codes: what the hypnograms' integer codes mean, as in 0:W,1:N1,2:N2,3:N3,5:REM.
-      scorer: whose hypnograms to use, where there are several: a number from 1; consensus, for their majority; or
-        unanimous, for only the epochs on which they all agree.
-      trim_wake: cut Sleep-EDF's wake to 30 minutes on either side of the sleep.
-      skip_bad: leave out the files that cannot be used, and go on.
-      simulated_subjects: the size of the simulated cohort.
-      simulated_epochs: the length of a simulated night.
-      simulated_varied: vary the simulated people, equipment and lengths widely.
-      protocol: subject keeps each subject on one side of a split; paper splits as the paper did.
-      variant: paper turns off every addition of ours to a published system. Turning one on again makes it default.
-      drop_flat_epochs: keep unusable epochs out of training, and out of their neighbours' context.
-      folds: the number of folds, at most the number of subjects.
-      repeats: how often to cross-validate. Each repeat assigns subjects to folds again, unless they are your own.
-      seed: seeds the folds, the weights, the batches and the simulator.
-      shortcut: a deliberate leak, for the audit: split_epochs or choose_on_test.
-      epochs: the number of passes over the training data.
-      learning_rate: the optimiser's rate.
-      precision: of products and convolutions. fast is float32 on a CPU, TF32 on recent GPUs and bfloat16 on a TPU.
-      init_from: a trained model to fine-tune: a workdir, or starter.
-      final_model: also train one model on all subjects, and store that in place of the folds' ensemble.
-      folds_at_once: the folds that a device takes together under vmap; 0 chooses.
-      folds_in_memory: the folds that are on the devices at a time; 0 chooses. It is fixed when a run first starts.
-      checkpoint_seconds: the time between checkpoints.
-      memory_gb: inputs larger than this are streamed from disk; 0 chooses from the memory that is available.
-      test_data: a cohort to test on, in any form that data takes. One model is then trained on all of data.
-      split: your own folds: a table of subject and fold; cohort, to leave each cohort out in turn; or random, to
-        ignore a manifest's fold column.
-      cohort_settings: one cohort's own channels, nights, stage_codes, hypnogram_options, scorer, trim_wake or unit;
-        or other_people=true, if its subjects are in no other cohort or model, whatever their names.
-        Write --set=COHORT.channels=C4-M1, or in Python {"COHORT": {"channels": ["C4-M1"]}}.
-      validation: the share of the subjects that each fold holds out, to choose the best pass.
-      patience: stop a fold after this many passes without a better validation accuracy; 0 never stops.
-      deterministic: on a GPU, use only operations that repeat to the bit. They can be slower.
-      hypnogram_options: overrules what is guessed of the hypnograms, as in
-        stage:3,time_unit:ms,epoch_length:20,offset:-3600. A cohort can have its own.
-      explained_epochs: the test epochs on which the report measures each band's importance; features get ten times
-        as many. 0 measures nothing. A finished run takes a new value without training again.
-      unit: that of the recordings' values, where their headers state none or a wrong one: uV, mV, V, or a multiple
-        such as 0.25uV. A cohort can have its own.
-      kernels: plain turns off the fast forms of layers. It is slower on a CPU, and allows jvp and second derivatives.
+    `runs.planning.make_job` carries them out.
     """
 
     name: ClassVar[str] = "unnamed"
-    # What changes when no data is given, and what makes the system run in seconds for a test.
-    quick: ClassVar[Mapping[str, Any]] = {}
-    tiny: ClassVar[Mapping[str, Any]] = {}
-    # Of a published system: the fields that switch on an addition of ours, each with the value that turns it off.
-    paper_values: ClassVar[Mapping[str, Any] | None] = None
-    # The fields that the system has gained since its first release, each with the value that was then in effect.
-    added_fields: ClassVar[Mapping[str, Any]] = {}
-    # The fields that shape the network. Those left at their defaults follow the model that `init_from` names.
-    inherited_fields: ClassVar[Sequence[str]] = ()
 
-    data: Data = SIMULATED
-    channels: tuple[str, ...] = ()
-    nights: tuple[str, ...] = ()
-    stage_codes: str = ""
-    scorer: Literal[1, 2, 3, 4, 5, 6, 7, 8, 9, "consensus", "unanimous"] = 1
-    trim_wake: bool = True
-    skip_bad: bool = False
-    simulated_subjects: int = 8
-    simulated_epochs: int = 900
-    simulated_varied: bool = False
+    folds: int = setting(10, "the number of folds, at most the number of subjects.", Tag.IN_PROSE, least=2)
+    repeats: int = setting(
+        1,
+        "how often to cross-validate. Each repeat assigns subjects to folds again, unless they are your own.",
+        Tag.IN_PROSE,
+        least=1,
+    )
+    seed: int = setting(
+        0,
+        "seeds the folds, the weights, the batches and the simulator.",
+        Tag.READING | Tag.NOT_METHOD | Tag.IN_PROSE,
+        least=0,
+    )
+    shortcut: Literal["none", "split_epochs", "choose_on_test"] = setting(
+        "none", "a deliberate leak, for the audit: split_epochs or choose_on_test.", Tag.IN_PROSE
+    )
+    final_model: bool = setting(
+        False,
+        "also train one model on all subjects, and store that in place of the folds' ensemble.",
+        Tag.NOT_METHOD | Tag.IN_PROSE,
+    )
 
-    protocol: Literal["subject", "paper"] = "subject"
-    variant: Literal["default", "paper"] = "default"
-    drop_flat_epochs: bool = True
-    folds: int = 10
-    repeats: int = 1
-    seed: int = 0
-    shortcut: Literal["none", "split_epochs", "choose_on_test"] = "none"
+    epochs: int = setting(100, "the number of passes over the training data.", least=1)
+    validation: float = setting(
+        0.0, "the share of the subjects that each fold holds out, to choose the best pass."
+    )
+    patience: int = setting(
+        0, "stop a fold after this many passes without a better validation accuracy; 0 never stops.", least=0
+    )
+    precision: Literal["float32", "bfloat16", "fast"] = setting(
+        "float32",
+        "of products and convolutions: float32, bfloat16, or fast, which is float32 on a CPU, TF32 on recent GPUs "
+        "and bfloat16 on a TPU.",
+    )
 
-    epochs: int = 100
-    learning_rate: float = 1e-3
-    precision: Literal["float32", "bfloat16", "fast"] = "float32"
-    init_from: str = ""
-    final_model: bool = False
-
-    folds_at_once: int = 0
-    folds_in_memory: int = 0
-    checkpoint_seconds: float = 60.0
-    memory_gb: float = 0.0
-
-    test_data: Data = ""
-    split: str = ""
-    cohort_settings: tuple[str, ...] = ()
-    validation: float = 0.0
-    patience: int = 0
-    deterministic: bool = False
-    hypnogram_options: str = ""
-    explained_epochs: int = 360
-    unit: str = ""
-    kernels: Literal["fast", "plain"] = "fast"
-
-    def preferred_channels(self) -> Sequence[Sequence[str]]:
-        """Sets of channels to look for when none are given, the paper's first."""
-        return ()
-
-    def build(self, source: "Source") -> "System":
-        """The system for this `source`. Raises an `InputError` if it cannot take it."""
-        raise NotImplementedError
+    kernels: Literal["fast", "plain"] = setting(
+        "fast",
+        "plain turns off the fast forms of layers. It is slower on a CPU, and allows jvp and second derivatives.",
+        Tag.EXECUTION,
+    )
+    deterministic: bool = setting(
+        False, "on a GPU, use only operations that repeat to the bit. They can be slower.", Tag.EXECUTION
+    )
+    folds_at_once: int = setting(
+        0, "the folds that a device takes together under vmap; 0 chooses.", Tag.EXECUTION, least=0
+    )
+    folds_in_memory: int = setting(
+        0,
+        "the folds that are on the devices at a time; 0 chooses. It is fixed when a run first starts.",
+        Tag.EXECUTION,
+        least=0,
+    )
+    checkpoint_seconds: float = setting(60.0, "the time between checkpoints.", Tag.EXECUTION, least=0)
 
     def __post_init__(self) -> None:
-        for key in ("data", "test_data", "split", "init_from"):
-            if isinstance(value := getattr(self, key), os.PathLike):
-                # A folder may have the name of a public set.
-                text = os.fspath(value)
-                is_named = re.fullmatch(
-                    f"sleep-edf-[0-9]+|{SIMULATED}|{BY_COHORT}|{AT_RANDOM}|starter(-0.1.0)?", text
-                )
-                object.__setattr__(self, key, os.path.join(".", text) if is_named else text)
-        own: Any = self.cohort_settings
-        if isinstance(own, Mapping):
-            texts = (f"{name}.{key}={as_text(value)}" for name in own for key, value in own[name].items())
-            object.__setattr__(self, "cohort_settings", tuple(sorted(texts)))
-        if self.variant == "paper" and "variant" not in redeclared(self):
-            self._turn_additions_off()
-        self.require_positive("epochs", "learning_rate", "repeats", "simulated_epochs")
-        lowest = {"folds": 2, "simulated_subjects": 2, "seed": 0, "checkpoint_seconds": 0, "memory_gb": 0}
-        lowest |= dict.fromkeys({"patience", "explained_epochs"} - redeclared(self), 0)
-        if "validation" not in redeclared(self):
-            self.require_fraction("validation")
-        for key, least in lowest.items():
-            if getattr(self, key) < least:
-                raise InputError(f"{key} must be {least} or more, not {getattr(self, key)}.")
-        if min(self.folds_at_once, self.folds_in_memory) < 0:
-            raise InputError("folds_at_once and folds_in_memory must be positive, or 0 to have them chosen.")
+        for field in _declarations(type(self)):
+            if field.metadata.get("least") is not None:
+                object.__setattr__(self, field.name, _at_least(field, getattr(self, field.name)))
+        self.require_fraction("validation")
         for key, kind in typing.get_type_hints(type(self)).items():
             if typing.get_origin(kind) is Literal:
                 _parse(key, kind, str(getattr(self, key)))
-
-    def _turn_additions_off(self) -> None:
-        if self.paper_values is None:
-            raise InputError(f"{self.name} follows no paper, so variant=paper would change nothing.")
-        for key, value in without_additions(self).items():
-            if getattr(self, key) not in (value, getattr(type(self), key)):
-                raise InputError(f"variant=paper sets {key} itself. Leave one of the two out.")
-            object.__setattr__(self, key, value)
 
     def require_positive(self, *keys: str) -> None:
         """For `__post_init__`: the field of each of `keys` is above zero."""
@@ -204,6 +157,231 @@ class Config:
         for key in keys:
             if not 0 <= getattr(self, key) < 1:
                 raise InputError(f"{key} must be at least 0 and below 1, not {getattr(self, key)}.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Config(Settings):
+    """One run on recordings or feature tables. A system is a subclass that adds its own fields and `build`.
+
+    `--experiment=X --help` prints the subclass's docstring, and the meaning of each field that `setting` declares.
+    A subclass may give a field of this class another default, but not another meaning.
+    """
+
+    # What changes when no data is given, and what makes the system run in seconds for a test.
+    quick: ClassVar[Mapping[str, Any]] = {}
+    tiny: ClassVar[Mapping[str, Any]] = {}
+    # Of a published system: the fields that switch on an addition of ours, each with the value that turns it off.
+    paper_values: ClassVar[Mapping[str, Any] | None] = None
+    # The fields that the system has gained since its first release, each with the value that was then in effect.
+    added_fields: ClassVar[Mapping[str, Any]] = {}
+    # The fields that shape the network. Those left at their defaults follow the model that `init_from` names.
+    inherited_fields: ClassVar[Sequence[str]] = ()
+    # A subclass of one of our systems that changes only how it trains sets this. Its model then opens without its file.
+    scores_as_parent: ClassVar[bool] = False
+
+    data: Data = setting(  # noqa: RUF009
+        SIMULATED,
+        "a folder, a manifest or a public set's name, or several with commas between them. In Python also a "
+        "Cohort, a list of any of these, a list of nights, or a dict of each subject's nights.",
+        Tag.PATH | Tag.BY_CONTENT | Tag.NOT_METHOD | Tag.IN_PROSE,
+    )
+    channels: tuple[str, ...] = setting(
+        (),
+        "the channels to read. By default the paper's, or else the only EEG channel.",
+        _OF_COHORT | Tag.NOT_METHOD | Tag.IN_PROSE,
+    )
+    nights: tuple[str, ...] = setting(
+        (), "the names of the only nights to use.", _OF_COHORT | Tag.PRIVATE | Tag.IN_PROSE
+    )
+    stage_codes: str = setting(
+        "",
+        "what the hypnograms' integer codes mean, as in 0:W,1:N1,2:N2,3:N3,5:REM.",
+        _OF_COHORT | Tag.AS_TRAINED | Tag.IN_PROSE,
+    )
+    scorer: Literal[1, 2, 3, 4, 5, 6, 7, 8, 9, "consensus", "unanimous"] = setting(
+        1,
+        "whose hypnograms to use, where there are several: a number from 1; consensus, for their majority; or "
+        "unanimous, for only the epochs on which they all agree.",
+        _OF_COHORT | Tag.AS_TRAINED,
+    )
+    trim_wake: bool = setting(
+        True, "cut Sleep-EDF's wake to 30 minutes on either side of the sleep.", _OF_COHORT | Tag.AS_TRAINED
+    )
+    skip_bad: bool = setting(
+        False,
+        "leave out the files that cannot be used, and go on.",
+        Tag.READING | Tag.NOT_METHOD | Tag.IN_PROSE,
+    )
+    simulated_subjects: int = setting(
+        8, "the size of the simulated cohort.", Tag.READING | Tag.NOT_METHOD | Tag.IN_PROSE, least=2
+    )
+    simulated_epochs: int = setting(
+        900, "the length of a simulated night.", Tag.READING | Tag.NOT_METHOD | Tag.IN_PROSE, least=1
+    )
+    simulated_varied: bool = setting(
+        False, "vary the simulated people, equipment and lengths widely.", Tag.READING | Tag.NOT_METHOD
+    )
+
+    protocol: Literal["subject", "paper"] = setting(
+        "subject",
+        "subject keeps each subject on one side of a split; paper splits as the paper did.",
+        Tag.NOT_METHOD | Tag.IN_PROSE,
+    )
+    variant: Literal["default", "paper"] = setting(
+        "default",
+        "paper turns off every addition of ours to a published system. Turning one on again makes it default.",
+        Tag.NOT_METHOD | Tag.IN_PROSE,
+    )
+    drop_flat_epochs: bool = setting(
+        True, "keep unusable epochs out of training, and out of their neighbours' context."
+    )
+    hypnogram_options: str = setting(
+        "",
+        "overrules what is guessed of the hypnograms, as in stage:3,time_unit:ms,epoch_length:20,offset:-3600.",
+        _OF_COHORT | Tag.PRIVATE | Tag.IN_PROSE,
+    )
+    unit: str = setting(
+        "",
+        "that of the recordings' values, where their headers state none or a wrong one: uV, mV, V, or a multiple "
+        "such as 0.25uV.",
+        _OF_COHORT | Tag.IN_PROSE,
+    )
+    test_data: Data = setting(  # noqa: RUF009
+        "",
+        "a cohort to test on, in any form that data takes. One model is then trained on all of data.",
+        Tag.PATH | Tag.BY_CONTENT | Tag.PRIVATE | Tag.IN_PROSE,
+    )
+    split: str = setting(
+        "",
+        "your own folds: a table of subject and fold; cohort, to leave each cohort out in turn; or random, to "
+        "ignore a manifest's fold column.",
+        Tag.PATH | Tag.BY_CONTENT | Tag.PRIVATE | Tag.IN_PROSE,
+    )
+    cohort_settings: tuple[str, ...] = setting(
+        (),
+        "one cohort's own channels, nights, stage_codes, hypnogram_options, scorer, trim_wake or unit; or "
+        "other_people=true, if its subjects are in no other cohort or model, whatever their names. Write "
+        '--set=COHORT.channels=C4-M1, or in Python {"COHORT": {"channels": ["C4-M1"]}}.',
+        Tag.READING | Tag.PRIVATE | Tag.IN_PROSE,
+    )
+
+    learning_rate: float = setting(1e-3, "the optimiser's rate.")
+    init_from: str = setting(
+        "", "a trained model to fine-tune: a workdir, or starter.", Tag.PATH | Tag.PRIVATE | Tag.IN_PROSE
+    )
+    memory_gb: float = setting(
+        0.0,
+        "inputs larger than this are streamed from disk; 0 chooses from the memory that is available.",
+        Tag.EXECUTION,
+        least=0,
+    )
+    explained_epochs: int = setting(
+        360,
+        "the test epochs on which the report measures each band's importance; features get ten times as many. 0 "
+        "measures nothing. A finished run takes a new value without training again.",
+        Tag.EXECUTION,
+        least=0,
+    )
+
+    def preferred_channels(self) -> Sequence[Sequence[str]]:
+        """Sets of channels to look for when none are given, the paper's first."""
+        return ()
+
+    def build(self, source: "Source") -> "System":
+        """The system for this `source`. Raises an `InputError` if it cannot take it."""
+        raise NotImplementedError
+
+    def __post_init__(self) -> None:
+        _refuse_other_meanings(type(self))
+        for key in tagged(Tag.PATH):
+            if isinstance(path := getattr(self, key), os.PathLike):
+                object.__setattr__(self, key, _path_as_text(path))
+        by_cohort: Any = self.cohort_settings
+        if isinstance(by_cohort, Mapping):
+            texts = (
+                f"{name}.{key}={as_text(value)}"
+                for name in by_cohort
+                for key, value in by_cohort[name].items()
+            )
+            object.__setattr__(self, "cohort_settings", tuple(sorted(texts)))
+        if self.variant == "paper":
+            self._turn_additions_off()
+        super().__post_init__()
+        self.require_positive("learning_rate")
+
+    def _turn_additions_off(self) -> None:
+        if self.paper_values is None:
+            raise InputError(f"{self.name} follows no paper, so variant=paper would change nothing.")
+        for key, value in without_additions(self).items():
+            if getattr(self, key) not in (value, getattr(type(self), key)):
+                raise InputError(f"variant=paper sets {key} itself. Leave one of the two out.")
+            object.__setattr__(self, key, value)
+
+
+def tagged(tags: Tag, kind: type = Config) -> tuple[str, ...]:
+    """The names of the fields of a class of settings that have any of `tags`."""
+    fields = (field for field in _declarations(kind) if field.metadata.get("tags", Tag.NONE) & tags)
+    return tuple(dict.fromkeys(field.name for field in fields))
+
+
+def meanings(kind: type) -> dict[str, str]:
+    """What `setting` says of each field of a class. The last class that says anything of a field counts."""
+    return {field.name: field.metadata["help"] for field in _declarations(kind) if "help" in field.metadata}
+
+
+def _declarations(kind: type) -> Iterator[dataclasses.Field[Any]]:
+    """Each field of a dataclass, once for every class that declares it, from the base down."""
+    bases = [base for base in reversed(kind.__mro__) if dataclasses.is_dataclass(base)]
+    return iter(dict.fromkeys(field for base in bases for field in dataclasses.fields(base)))
+
+
+def _at_least(field: dataclasses.Field[Any], value: Any) -> Any:
+    """The value as a Python number, as it may be one of NumPy's."""
+    least, is_whole = field.metadata["least"], isinstance(field.default, int)
+    is_valid = isinstance(value, numbers.Real) and float(value) >= least
+    if not is_valid or (is_whole and not float(value).is_integer()):
+        raise InputError(
+            f"{field.name} must be {least} or more{', and a whole number' if is_whole else ''}, not {value!r}."
+        )
+    return int(value) if is_whole else value
+
+
+def _refuse_other_meanings(kind: type[Config]) -> None:
+    """A default of another type shows that a system has taken the name of a shared setting for one of its own."""
+    if kind is Config:
+        return
+    defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+    for field in dataclasses.fields(Config):
+        default = defaults[field.name]
+        if default is dataclasses.MISSING or field.name in tagged(Tag.PATH):
+            is_alike = not isinstance(default, numbers.Number)
+        elif typing.get_origin(field.type) is Literal:
+            is_alike = default in typing.get_args(field.type)
+        else:
+            is_alike = isinstance(
+                default, numbers.Real if field.type in (int, float) else type(field.default)
+            )
+        if not is_alike:
+            raise InputError(
+                f"{kind.__name__} has a field {field.name} with the default {default!r}, but every system has a "
+                f"setting of that name ({field.metadata['help'].rstrip('.')}). Rename the field."
+            )
+
+
+def _path_as_text(path: os.PathLike[str]) -> str:
+    """A folder may have the name of a public set, or another name that means something as text."""
+    text = os.fspath(path)
+    is_name = re.fullmatch(f"sleep-edf-[0-9]+|{SIMULATED}|{BY_COHORT}|{AT_RANDOM}|starter(-0.1.0)?", text)
+    return os.path.join(".", text) if is_name else text
+
+
+# To go once their users have switched.
+EXECUTION_FIELDS = frozenset(tagged(Tag.EXECUTION))
+COHORT_FIELDS = tagged(Tag.COHORT)
+LATER_FIELDS = (
+    *("variant", "drop_flat_epochs", "hypnogram_options", "unit"),
+    *("test_data", "split", "cohort_settings", "validation", "patience", "deterministic", "explained_epochs"),
+)
 
 
 def built(config: Config, source: "Source") -> "System":
@@ -225,29 +403,28 @@ def stored_settings(config: Any, record: Mapping[str, Any]) -> dict[str, Any]:
 
 def following(config: Any, record: Mapping[str, Any]) -> Any:
     """With `init_from`, the config whose `inherited_fields` follow the `record` of a stored config."""
-    theirs = stored_settings(config, record)
+    stored = stored_settings(config, record)
     taken = {
-        key: theirs[key]
+        key: stored[key]
         for key in getattr(config, "inherited_fields", ())
         if config.init_from
-        and key in theirs
-        and getattr(config, key) == getattr(type(config), key) != theirs[key]
+        and key in stored
+        and getattr(config, key) == getattr(type(config), key) != stored[key]
     }
     return override(config, taken) if taken else config
-
-
-def redeclared(config: Config) -> set[str]:
-    """The fields that the system's own classes declare."""
-    own = (kind for kind in type(config).__mro__ if kind is not Config)
-    return {name for kind in own for name in inspect.get_annotations(kind)}
 
 
 def as_dict(settings: Any) -> dict[str, Any]:
     """A dataclass's fields. Data that is in memory is named, not copied."""
     plain = copy.copy(settings)
-    for key in ("data", "test_data") if isinstance(settings, Config) else ():
+    for key in tagged(Tag.PATH, type(settings)):
         object.__setattr__(plain, key, _named(getattr(settings, key)))
     return dataclasses.asdict(plain)
+
+
+def config_record(settings: Any) -> dict[str, Any]:
+    """The settings as they come back from a JSON file."""
+    return json.loads(json.dumps(as_dict(settings)))
 
 
 def _named(data: Any) -> Any:
@@ -265,25 +442,7 @@ def as_text(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def meanings(kind: type) -> dict[str, str]:
-    """What the `Attributes` in the docstrings of a class and its bases say of each field."""
-    found: dict[str, str] = {}
-    for base in reversed(kind.__mro__):
-        section = (
-            inspect.cleandoc(vars(base).get("__doc__") or "").partition("Attributes:\n")[2].split("\n\n")[0]
-        )
-        indent = " " * (len(section) - len(section.lstrip(" ")))
-        for names, text in re.findall(
-            rf"^{indent}(\w+(?:, \w+)*): (.*(?:\n{indent} .*)*)", section, re.MULTILINE
-        ):
-            found |= dict.fromkeys(names.split(", "), " ".join(text.replace("`", "").split()))
-    return found
-
-
-Settings = TypeVar("Settings")
-
-
-def override(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+def override(settings: _Dataclass, changes: Mapping[str, Any]) -> _Dataclass:
     """A copy of a config with other values. An unknown key is an error that suggests the nearest.
 
     Args:
@@ -305,7 +464,7 @@ def override(settings: Settings, changes: Mapping[str, Any]) -> Settings:
 def _with_variant(config: Config, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The changes, and those that follow from their variant. A value that is given wins over the variant's."""
     variant, off = changes.get("variant", config.variant), without_additions(config)
-    if "variant" in redeclared(config) or "paper" not in (variant, config.variant):
+    if "paper" not in (variant, config.variant):
         return dict(changes)
     if variant != "paper":
         return {key: getattr(type(config), key) for key in off} | dict(changes)
@@ -321,8 +480,8 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
     settings: dict[str, Any] = {
         key.strip(): value for key, _, value in (a.partition("=") for a in assignments)
     }
-    if own := [f"{key}={settings.pop(key)}" for key in sorted(settings) if "." in key]:
-        settings["cohort_settings"] = tuple(own)
+    if of_cohorts := [f"{key}={settings.pop(key)}" for key in sorted(settings) if "." in key]:
+        settings["cohort_settings"] = tuple(of_cohorts)
     return settings
 
 

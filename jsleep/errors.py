@@ -1,5 +1,6 @@
 """The error that a user can mend, and help with its wording."""
 
+import collections
 import difflib
 import os
 from collections.abc import Iterable, Sequence
@@ -9,6 +10,17 @@ class InputError(ValueError):
     """A mistake in a file, flag or setting. Commands print it as one message, without a traceback."""
 
 
+class FileError(InputError):
+    """A fault in one input. `source` is its path, or else what it is called, such as "the array"."""
+
+    def __init__(self, source: object, cause: str) -> None:
+        super().__init__(str(source), cause)
+        self.source, self.cause = str(source), cause
+
+    def __str__(self) -> str:
+        return f"{self.source}: {self.cause}"
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of `known` to a mistyped `name`, or lists them all."""
     choices = sorted(known)
@@ -16,14 +28,17 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(choices)}."
 
 
-def check_problems(cohort: str, problems: Sequence[str], skip_bad: bool, any_good: bool) -> None:
+def check_problems(cohort: str, problems: Sequence[Exception | str], skip_bad: bool, any_good: bool) -> None:
     """Raises one error for all of a cohort's bad files, unless the user asked to go on with the good ones."""
-    if problems and not (skip_bad and any_good):
-        advice = "\nMend them, or leave them out with --set=skip_bad=true." if any_good else ""
-        files_by_cause: dict[str, list[str]] = {}
-        for file, separator, cause in (problem.partition(": ") for problem in problems):
-            files_by_cause.setdefault(separator + cause, []).append(
-                file.removeprefix(os.path.join(cohort, ""))
-            )
-        listing = "".join(f"\n  - {', '.join(files)}{cause}" for cause, files in files_by_cause.items())
-        raise InputError(f"{cohort}: some files cannot be used.{listing}{advice}")
+    if not problems or (skip_bad and any_good):
+        return
+    lines, files_by_cause = [], collections.defaultdict(list)
+    for problem in problems:
+        if isinstance(problem, FileError):
+            files_by_cause[problem.cause].append(problem.source.removeprefix(os.path.join(cohort, "")))
+        else:
+            lines.append(str(problem))
+    lines += [f"{', '.join(files)}: {cause}" for cause, files in files_by_cause.items()]
+    listing = "".join(f"\n  - {line}" for line in lines)
+    advice = "\nMend them, or leave them out with --set=skip_bad=true." if any_good else ""
+    raise InputError(f"{cohort}: some files cannot be used.{listing}{advice}")

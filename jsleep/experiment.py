@@ -14,11 +14,18 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from jsleep import systems
-from jsleep.config import EXECUTION_FIELDS, LATER_FIELDS, Config, as_dict, override, redeclared
+from jsleep.config import Config, Settings, Tag, as_dict, override, tagged
 from jsleep.errors import InputError, suggestion
 from jsleep.runs import user_code
 
 __all__ = ["Sweep", "Task", "load_experiment", "resolve"]
+
+# Any other shared setting counts in a default workdir's name only where it is set, so adding one renames no folder.
+_ALWAYS_IN_DIGEST = (
+    "data", "channels", "nights", "stage_codes", "scorer", "trim_wake", "skip_bad", "simulated_subjects",
+    "simulated_epochs", "simulated_varied", "protocol", "folds", "repeats", "seed", "shortcut", "epochs",
+    "learning_rate", "precision", "init_from", "final_model",
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -132,8 +139,9 @@ def _import_from(folder: Path) -> None:
 
 def _lies_in(module: object, folder: Path) -> bool:
     """Whether a top-level module or package was found directly in `folder`."""
-    own = getattr(module, "__dict__", {})
-    return any(Path(place).parent == folder for place in own.get("__path__") or [own.get("__file__") or ""])
+    names = getattr(module, "__dict__", {})
+    places = names.get("__path__") or [names.get("__file__") or ""]
+    return any(Path(place).parent == folder for place in places)
 
 
 def resolve(config: Config, settings: Mapping[str, Any]) -> Config:
@@ -166,9 +174,9 @@ def runs_of(
     base = system_config(settings.pop("system")) if "system" in settings else sweep.base
     runs = {}
     for label, variant in sweep.variants.items():
-        own = dict(variant)
-        config = system_config(own.pop("system")) if "system" in own else base
-        runs[label] = shrink(resolve(config, own | settings))
+        changes = dict(variant)
+        config = system_config(changes.pop("system")) if "system" in changes else base
+        runs[label] = shrink(resolve(config, changes | settings))
     return runs
 
 
@@ -183,7 +191,7 @@ def grid(base: Config, assignments: Sequence[str]) -> Sweep:
                 f"--sweep={assignment} needs a setting of its own and two values or more, as in "
                 "--sweep=learning_rate=1e-3,3e-3."
             )
-        if key in EXECUTION_FIELDS:
+        if key in tagged(Tag.EXECUTION, type(base)):
             raise InputError(
                 f"--sweep={assignment}: {key} does not change the result, so there is nothing to choose."
             )
@@ -194,31 +202,29 @@ def grid(base: Config, assignments: Sequence[str]) -> Sweep:
     return Sweep(
         title=f"{base.name}: {' and '.join(axes)}, chosen on validation data in each fold",
         base=base,
-        variants={", ".join(f"{key}={value}" for key, value in own.items()): own for own in choices},
+        variants={", ".join(f"{key}={value}" for key, value in choice.items()): choice for choice in choices},
         choose_on_validation=True,
     )
 
 
 def default_workdir(name_or_file: str, resolved: list[Any]) -> Path:
     """A folder that the same command finds again, and a different command does not."""
-    return Path("runs") / f"{Path(name_or_file).stem}-{_digest([_identity(own) for own in resolved])}"
+    return Path("runs") / f"{Path(name_or_file).stem}-{_digest(list(map(_named_in_digest, resolved)))}"
 
 
-def _identity(settings: Any) -> dict[str, Any]:
-    """The settings as release 0.1.0 listed them, so that its folders are found, and later ones where they are set."""
-    values = as_dict(settings)
-    later = LATER_FIELDS if isinstance(settings, Config) else ()
+def _named_in_digest(settings: Any) -> dict[str, Any]:
+    """The values that name a default workdir. Users' folders are found by it, so it must never change."""
+    values, kind = as_dict(settings), type(settings)
     added = getattr(settings, "added_fields", {})
-    declared = (
-        name
-        for kind in reversed(type(settings).__mro__)
-        for name in inspect.get_annotations(kind)
-        if name in values and not (kind is Config and name in later) and name not in added
-    )
-    changed = [name for name in later if values[name] != getattr(Config, name)]
-    changed += [name for name in added if values[name] != getattr(type(settings), name)]
-    ignored = EXECUTION_FIELDS - (redeclared(settings) & set(later))
-    return {name: values[name] for name in (*declared, *changed) if name not in ignored}
+    subclasses = [base for base in reversed(kind.__mro__) if base not in (Settings, Config)]
+    names = [name for base in subclasses for name in inspect.get_annotations(base) if name not in added]
+    if isinstance(settings, Config):
+        shared = dict.fromkeys((*inspect.get_annotations(Config), *inspect.get_annotations(Settings)))
+        changed = [name for name in shared if name in values and values[name] != getattr(Config, name)]
+        names = [*_ALWAYS_IN_DIGEST, *names, *changed]
+    names += [name for name in added if values[name] != getattr(kind, name)]
+    ignored = tagged(Tag.EXECUTION, kind)
+    return {name: values[name] for name in names if name in values and name not in ignored}
 
 
 def _digest(value: object) -> str:

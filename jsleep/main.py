@@ -164,7 +164,7 @@ def _settings_help() -> str:
     if (defaults := _named_settings()) is None:
         return ""
     texts, shared = meanings(type(defaults)), {field.name for field in dataclasses.fields(Config)}
-    lines = ["", "Settings, for --set=key=value, with their defaults:"]
+    lines = ["", type(defaults).__doc__ or "", "Settings, for --set=key=value, with their defaults:"]
     for field in sorted(dataclasses.fields(defaults), key=lambda field: field.name in shared):
         text = texts.get(field.name) or field.metadata.get("help", "")
         lines.append(

@@ -73,8 +73,12 @@ def planned(
 
     `present` are the subjects that have a usable night.
     """
-    shared = shared_settings(config)
+    shared = dict(shared_settings(config))
     split = (system.paper_split if config.protocol == "paper" else None) or system.split
+    if split.validation == config.validation and any(phase.keep_best for phase in system.phases):
+        shared["validation"] = 0
+    if any(phase.patience == config.patience for phase in system.phases):
+        shared["patience"] = 0
     if shared["validation"]:
         split = dataclasses.replace(split, validation=shared["validation"])
     if config.shortcut == "split_epochs":

@@ -108,6 +108,7 @@ def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
         "channels": list(tested[0].part.channels),
         "night_lengths": dict(zip(dataset.night_names, np.bincount(dataset.night).tolist(), strict=True)),
         "protocol": config.protocol,
+        "n_skipped": len(extracted.skipped),
         "subjects_on_both_sides": any(leaks),
         **about_nights(extracted.nights, notes),
         "additions": published.additions(config),

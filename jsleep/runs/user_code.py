@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jsleep import __version__
-from jsleep.config import LATER_FIELDS, Config, redeclared
+from jsleep.config import Config
 from jsleep.files import digest
 
 _PACKAGE = Path(__file__).parents[1]
@@ -91,7 +91,7 @@ def _file_of(module: types.ModuleType | None) -> Path | None:
 
 def names_used(config: Config) -> set[str]:
     """The attributes and globals that the system's own classes, and the user's code that they call, name."""
-    classes = [kind for kind in type(config).__mro__ if kind not in (Config, object)]
+    classes = [kind for kind in type(config).__mro__ if kind not in Config.__mro__]
     methods = [inspect.unwrap(method) for kind in classes for method in _methods(kind)]
     codes = [method.__code__ for method in methods if method.__code__.co_filename != "<string>"]
     codes += _reachable(methods)
@@ -99,9 +99,8 @@ def names_used(config: Config) -> set[str]:
 
 
 def shared_settings(config: Config) -> dict[str, Any]:
-    """The study's settings. One that the system both declares and reads is its own, and has its default here."""
-    own = redeclared(config) & names_used(config)
-    return {key: getattr(Config if key in own else config, key) for key in LATER_FIELDS}
+    """To go once its users have switched."""
+    return vars(config)
 
 
 def _methods(kind: type) -> Iterator[types.FunctionType]:
