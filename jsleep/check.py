@@ -1,24 +1,8 @@
-"""Verifies this machine's GPUs or TPUs against its CPU, in a few minutes.
+"""`python -m jsleep.check` is `jsleep check`."""
 
-    python -m jsleep.check [NAME...]
+import sys
 
-It checks that each device multiplies in float32, then compares every transform and every system's training step
-with the CPU's, and gives the examples trained on in a second. If anything differs, it names it and exits with
-status 1. With only a CPU, it compares the forms meant for accelerators with the CPU's own.
-
-A NAME is `devices`, `transforms`, `systems`, one transform such as `frft`, or one system such as `cnn1d`.
-"""
-
-from absl import flags
-
-from jsleep import cli
-
-
-def main(names: list[str]) -> int:
-    from jsleep.runs.device_check import check
-
-    return 1 if check(names) else 0
-
+from jsleep.cli import check
 
 if __name__ == "__main__":
-    cli.run(main, flags.FlagValues(), __doc__)
+    check.main(sys.argv[1:])

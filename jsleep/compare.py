@@ -1,71 +1,8 @@
-"""Sets finished runs, or folders of hypnograms from any program or person, side by side.
+"""`python -m jsleep.compare` is `jsleep compare`."""
 
-    python -m jsleep.compare RUN_OR_FOLDER... [--scorers=FOLDER,FOLDER,...] --out=DIR
+import sys
 
-A RUN is a workdir, a sweep's folder, or a folder written by jsleep.evaluate. A FOLDER has a hypnogram for each
-night, as jsleep.score writes them or in any other format. NAME=PATH names one; those of one name count as repeats.
-
-The true stages are the scorers' consensus, or else the runs' own, or else those of the first folder. Paired
-differences are against the first run or folder that is left.
-
-It writes table.csv, comparison.json, report.html and manuscript/.
-"""
-
-import os
-
-from absl import flags
-
-from jsleep import cli
-from jsleep.errors import InputError
-
-_FLAGS = flags.FlagValues()
-flags.DEFINE_string("out", None, "the folder to write to.", _FLAGS)
-flags.DEFINE_multi_string(
-    "scorers",
-    [],
-    "a folder of hypnograms for each human scorer, or one cohort that has several scorings.",
-    _FLAGS,
-)
-flags.DEFINE_string(
-    "manifest",
-    None,
-    "a table of the nights or subjects. By default that of a run's cohort or a folder.",
-    _FLAGS,
-)
-flags.DEFINE_list("by", [], "its columns to give scores by. By default each that has 2 to 12 groups.", _FLAGS)
-flags.DEFINE_multi_string(
-    "set",
-    [],
-    "nights, the only ones to compare; stage_codes or hypnogram_options, for every folder or as NAME.key for one.",
-    _FLAGS,
-)
-
-
-def main(runs: list[str]) -> None:
-    if not (runs and _FLAGS.out):
-        raise InputError(
-            "Name the runs or folders, and a folder to write to: python -m jsleep.compare A B --out=DIR"
-        )
-    if malformed := [setting for setting in _FLAGS.set if "=" not in setting]:
-        raise InputError(f"--set={malformed[0]} needs the form --set=key=value.")
-    settings = dict(setting.split("=", 1) for setting in _FLAGS.set)
-    # A path that exists is taken whole, commas and all.
-    scorers = [
-        own.strip()
-        for text in _FLAGS.scorers
-        for own in ([text] if os.path.exists(text) else text.split(","))
-    ]
-    from jsleep.comparing.comparison import compare_runs
-
-    compare_runs(
-        runs,
-        _FLAGS.out,
-        scorers=list(filter(None, scorers)),
-        manifest=_FLAGS.manifest,
-        by=_FLAGS.by,
-        settings=settings,
-    )
-
+from jsleep.cli import compare
 
 if __name__ == "__main__":
-    cli.run(main, _FLAGS, __doc__, lambda: ("nights", "stage_codes", "hypnogram_options"))
+    compare.main(sys.argv[1:])

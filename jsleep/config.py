@@ -181,8 +181,8 @@ class Config(Settings):
 
     data: Data = setting(  # noqa: RUF009
         SIMULATED,
-        "a folder, a manifest or a public set's name, or several with commas between them. In Python also a "
-        "Cohort, a list of any of these, a list of nights, or a dict of each subject's nights.",
+        "a folder, a manifest or a public set such as sleep-edf-20, or several with commas between them. In Python "
+        "also a Cohort, a list of any of these, a list of nights, or a dict of each subject's nights.",
         Tag.PATH | Tag.BY_CONTENT | Tag.NOT_METHOD | Tag.IN_PROSE,
     )
     channels: tuple[str, ...] = setting(

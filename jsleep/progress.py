@@ -11,6 +11,8 @@ _LOG_SECONDS = 30
 _REDRAW_SECONDS = 0.25
 # Work that ends sooner is not shown, so that a run's many short stages do not fill the screen.
 _QUIET_SECONDS = 1.0
+_LINE = "{desc}: {percentage:.0f}%{postfix}, {remaining} left"
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left{postfix}"
 
 
 class Show(Protocol):
@@ -53,14 +55,11 @@ def progress(title: str) -> Iterator[Show]:
             bar.close()
 
 
-_LINE = "{desc}: {percentage:.0f}%{postfix}, {remaining} left"
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left{postfix}"
-
-
 class _Lines(io.TextIOBase):
     """Takes what tqdm would draw over one line of a terminal, and gives each new state a line of its own."""
 
-    _last = ""
+    def __init__(self) -> None:
+        self._last = ""
 
     def write(self, text: str) -> int:
         line = text.strip().removesuffix(", ? left").removesuffix(", 00:00 left")

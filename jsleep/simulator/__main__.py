@@ -1,31 +1,8 @@
-"""Writes simulated nights as EDF recordings with EDF+ hypnograms.
+"""`python -m jsleep.simulator` is `jsleep simulate`."""
 
-Usage: python -m jsleep.simulator DIR [--subjects=N] [--epochs=N] [--seed=N] [--channels=A,B] [--fs=HZ] [--varied]
-"""
+import sys
 
-from absl import flags
-
-from jsleep import cli
-from jsleep.errors import InputError
-from jsleep.simulator.cohort import SimulatedCohort
-from jsleep.simulator.edf import CHANNELS, write_cohort
-
-FLAGS = flags.FlagValues()
-flags.DEFINE_integer("subjects", 8, "How many people, with one night each.", flag_values=FLAGS)
-flags.DEFINE_integer("epochs", 840, "The length of a night, in epochs of 30 s.", flag_values=FLAGS)
-flags.DEFINE_integer("seed", 0, "The same seed gives the same nights.", flag_values=FLAGS)
-flags.DEFINE_list("channels", list(CHANNELS), "EEG, EOG or EMG derivations.", flag_values=FLAGS)
-flags.DEFINE_integer("fs", 100, "The sampling rate in Hz.", flag_values=FLAGS)
-flags.DEFINE_bool("varied", False, "Randomise people, equipment and lengths widely.", flag_values=FLAGS)
-
-
-def main(arguments: list[str]) -> None:
-    if len(arguments) != 1:
-        raise InputError("name one folder to write to, as in: python -m jsleep.simulator nights")
-    cohort = SimulatedCohort(FLAGS.subjects, FLAGS.epochs, FLAGS.seed, FLAGS.varied)
-    written = write_cohort(cohort, arguments[0], FLAGS.channels, FLAGS.fs)
-    print(f"Wrote {len(written)} simulated night{'s' * (len(written) > 1)} to {arguments[0]}")
-
+from jsleep.cli import simulate
 
 if __name__ == "__main__":
-    cli.run(main, FLAGS, __doc__)
+    simulate.main(sys.argv[1:])

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import jsleep
+from tests.own_system import write_system
 from tests.tiny import ROOT, write_tables
 
 pytestmark = pytest.mark.tiny_runs
@@ -24,7 +25,7 @@ TINY = ["--set=hidden=4", "--set=lanes=2", "--set=sequence_length=8", "--set=epo
         (["--set=epoch=3"], "Did you mean epochs?"),
         (["--set=epochs"], "key=value"),
         (["--set=epochs=many"], "epochs must be a whole number, not 'many'"),
-        (["--set=epochs=0"], "epochs must be above 0"),
+        (["--set=epochs=0"], "epochs must be 1 or more"),
         (["--set=learning_rate=nan"], "learning_rate must be a number"),
         (["--set=band=1"], "band takes 2 values"),
         (["--set=dropout=1"], "below 1"),
@@ -80,7 +81,7 @@ def test_a_mistake_in_an_experiment_file_is_named_by_its_line(main, tmp_path):
 def test_the_bare_command_says_that_it_is_simulated_and_how_to_use_real_data(main, tmp_path):
     message, output = main("--experiment=frft_bilstm", *TINY, "--set=simulated_epochs=40", "--folds=2")
     assert message is None and "simulated cohort" in output
-    assert "python -m jsleep.main --experiment=frft_bilstm --data=sleep-edf-20" in output
+    assert "jsleep train --experiment=frft_bilstm --data=sleep-edf-20" in output
     (workdir,) = (tmp_path / "runs").iterdir()
     results = json.loads((workdir / "results.json").read_text())
     assert results["data"]["simulated"] and results["config"]["learning_rate"] == 1e-3
@@ -132,17 +133,33 @@ def test_help_lists_a_systems_settings_with_defaults_and_meanings(main):
     status, output = main("--experiment=cnn1d", "--help")
     assert not status and "--overwrite" in output
     assert "batch_size=32: the epochs in a batch." in output and "trim_wake=false: cut" in output
-    assert (
-        "batch_size=128: the epochs" in main("--help", "--experiment", ROOT / "experiments/own_system.py")[1]
-    )
+
+
+def test_help_shows_the_attributes_in_a_users_docstring(main, tmp_path):
+    docstring = '    """Mine.\n\n    Attributes:\n      width: the units.\n    """\n\n    width: int = 7\n'
+    system = write_system(tmp_path / "code", "(jsleep.Config):\n", f"(jsleep.Config):\n{docstring}")
+    output = main("--help", "--experiment", system)[1]
+    assert "Attributes:\n  width: the units." in output and "width=7" in output
+    assert "epochs=4: the number of passes" in output
+    assert "Mine(" not in main("--help", "--experiment", write_system(tmp_path / "code"))[1]
 
 
 def test_the_jsleep_command_starts_the_others(command):
     version = f"jsleep {jsleep.__version__}\n"
     assert command("jsleep", "--version")[1] == command("jsleep", "train", "--version")[1] == version
-    for name in ("train", "score", "describe", "evaluate", "compare", "check", "cache"):
+    for name in (
+        "train",
+        "score",
+        "describe",
+        "evaluate",
+        "compare",
+        "manuscript",
+        "simulate",
+        "check",
+        "cache",
+    ):
         assert name in command("jsleep")[1]
-        assert f"python -m jsleep.{name.replace('train', 'main')}" in command("jsleep", name, "--help")[1]
+        assert f"jsleep {name}" in command("jsleep", name, "--help")[1]
     assert "5 nights" in command("jsleep", "describe", "tables")[1]
     assert "Did you mean train?" in command("jsleep", "trian")[0]
 

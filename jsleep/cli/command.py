@@ -1,4 +1,4 @@
-"""What the commands share: flag parsing, one-line warnings, and errors without tracebacks."""
+"""What the commands share: flag parsing, --help, one-line warnings, and errors without tracebacks."""
 
 import difflib
 import sys
@@ -10,50 +10,43 @@ from absl import flags
 
 from jsleep import __version__
 from jsleep.errors import InputError, suggestion
+from jsleep.experiment import users_mistake
 
 
 def run(
-    command: Callable[[list[str]], int | None],
+    work: Callable[[list[str]], int | None],
+    argv: list[str],
     flag_values: flags.FlagValues,
     usage: str,
     settings: Callable[[], Collection[str]] = tuple,
     more_help: Callable[[], str] = str,
 ) -> NoReturn:
-    """Parses `flag_values`, calls `command` with the positional arguments, and exits with its status.
+    """Parses `argv` into `flag_values`, calls `work` with the positional arguments, and exits with its status.
 
     `settings` gives the keys of `--set`, which a user may have typed as flags.
     """
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
-        if "--version" in sys.argv[1:]:
+        if "--version" in argv:
             print(f"jsleep {__version__}")
             sys.exit(0)
-        if {"-h", "-help", "--help"} & set(sys.argv[1:]):
-            lines = [entry(f"--{name}: {flag_values[name].help}") for name in flag_values]
+        if {"-h", "-help", "--help"} & set(argv):
+            lines = [help_entry(f"--{name}: {flag_values[name].help}") for name in flag_values]
             print("\n".join([usage.strip(), "", "Flags:", *lines, more_help()]).strip())
             sys.exit(0)
-        flag_values.set_gnu_getopt()
-        try:
-            arguments = flag_values(sys.argv)[1:]
-        except flags.UnrecognizedFlagError as error:
-            advice = _instead_of(error, list(flag_values), settings())
-            raise InputError(f"there is no flag --{error.flagname}. {advice}") from None
-        sys.exit(command(arguments))
+        sys.exit(work(_parse(argv, flag_values, settings)))
     except (InputError, flags.Error, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
     except Exception as error:
-        from jsleep.experiment import users_mistake
-
         if mistake := users_mistake(error):
             sys.exit(f"Error: {mistake}")
         raise
 
 
-def entry(text: str) -> str:
-    """One item of `--help`."""
+def help_entry(text: str) -> str:
     return flags.text_wrap(text, 100, "      ", "  ")
 
 
@@ -62,6 +55,18 @@ def refuse_arguments(arguments: list[str]) -> None:
         raise InputError(
             f"Unexpected argument {arguments[0]!r}. Flags have the form --name=value; see --help."
         )
+
+
+def _parse(
+    argv: list[str], flag_values: flags.FlagValues, settings: Callable[[], Collection[str]]
+) -> list[str]:
+    flag_values.unparse_flags()
+    flag_values.set_gnu_getopt()
+    try:
+        return flag_values(["jsleep", *argv])[1:]
+    except flags.UnrecognizedFlagError as error:
+        advice = _instead_of(error, list(flag_values), settings())
+        raise InputError(f"there is no flag --{error.flagname}. {advice}") from None
 
 
 def _instead_of(error: flags.UnrecognizedFlagError, known: list[str], settings: Collection[str]) -> str:

@@ -1,0 +1,153 @@
+"""Stages recordings, and writes each night's hypnogram, sleep statistics and report.
+
+    jsleep score RECORDING... --out=DIR [--model=WORKDIR] [--channels=A,B] [--hypnogram=FILE]
+
+A RECORDING is a file in any format of docs/data.md, or a folder of them.
+"""
+
+import gc
+import sys
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from absl import flags
+
+from jsleep.cli import command
+from jsleep.errors import InputError
+
+if TYPE_CHECKING:
+    from jsleep.model import Model
+    from jsleep.scoring import Batch
+
+FLAGS = flags.FlagValues()
+flags.DEFINE_string("out", None, "The folder to write to.", FLAGS)
+flags.DEFINE_string("model", "starter", "A finished run's workdir. By default, the starter weights.", FLAGS)
+flags.DEFINE_list(
+    "channels",
+    None,
+    "The channels to stage from; a one-channel model combines several. By default the model's own, or for the "
+    "starter weights all EEG and EOG.",
+    FLAGS,
+)
+flags.DEFINE_string("hypnogram", None, "An expert's stages of the one recording, to compare with.", FLAGS)
+flags.DEFINE_string("stage_codes", None, "What the hypnogram's codes mean: 0:W,1:N1,2:N2,3:N3,5:REM.", FLAGS)
+flags.DEFINE_string(
+    "hypnogram_options",
+    None,
+    "Overrules what is guessed of the hypnogram: stage:3,time_unit:ms,epoch_length:20,offset:-3600.",
+    FLAGS,
+)
+flags.DEFINE_string(
+    "lights_off",
+    None,
+    "Where the statistics start: 23:15, or 900s from the start. By default, where the files mark it.",
+    FLAGS,
+)
+flags.DEFINE_string("lights_on", None, "Where they end.", FLAGS)
+flags.DEFINE_string(
+    "unit", None, "That of the values, where a file states none or a wrong one: mV, 0.25uV.", FLAGS
+)
+flags.DEFINE_list(
+    "formats", "csv,html", "Any of csv, html, edf, bids. With csv alone there is no page.", FLAGS
+)
+flags.DEFINE_integer("fold", None, "Use this fold's model alone, not the mean of all.", flag_values=FLAGS)
+flags.DEFINE_string(
+    "experiment", None, "The file that defines the model's system, if jsleep does not.", FLAGS
+)
+flags.DEFINE_bool("explain", False, "Show on the page what the least certain epochs' stages rest on.", FLAGS)
+
+
+def _score(recordings: list[str]) -> int:
+    if not recordings or not FLAGS.out:
+        raise InputError("Name the recordings and a folder to write to: jsleep score night.edf --out=DIR")
+    # Importing JAX makes a great many lasting objects, which the collector would scan again and again.
+    gc.disable()
+    try:
+        from jsleep import scoring
+
+        model = _load_model()
+        gc.freeze()
+    finally:
+        gc.enable()
+    batch = scoring.score_all(
+        recordings,
+        FLAGS.out,
+        model,
+        formats=FLAGS.formats,
+        channels=FLAGS.channels,
+        hypnogram=FLAGS.hypnogram,
+        stage_codes=FLAGS.stage_codes,
+        hypnogram_options=FLAGS.hypnogram_options,
+        lights_off=FLAGS.lights_off,
+        lights_on=FLAGS.lights_on,
+        progress=_print_progress,
+        explain=FLAGS.explain,
+        unit=FLAGS.unit,
+    )
+    gc.freeze()  # Nor need it scan what tracing made, as the interpreter exits.
+    if len(batch.failures) < len(batch.rows):
+        _print_summary(batch)
+    if batch.failures and batch.table:
+        print(f"Not scored: {len(batch.failures)} of {len(batch.rows)}. See {batch.table}.", file=sys.stderr)
+    return 1 if batch.failures else 0
+
+
+def _load_model() -> "Model":
+    from jsleep import runtime
+    from jsleep.model import load_model
+    from jsleep.scoring.provenance import TRAIN_YOUR_OWN, caution, provenance
+
+    runtime.configure()
+    model = load_model(FLAGS.model, FLAGS.experiment)
+    if text := caution(provenance(model)):
+        print(text)
+    if model.is_starter:
+        print(
+            f"For better ones, train on scored nights like yours, and then add --model=DIR:\n  {TRAIN_YOUR_OWN}\n"
+        )
+    return model if FLAGS.fold is None else model.member(FLAGS.fold)
+
+
+def _print_progress(row: dict[str, Any], done: int, total: int) -> None:
+    from jsleep.report.terminal import printable
+
+    if row["error"]:
+        print(printable(f"Error: {row['error']}"), file=sys.stderr)
+    else:
+        print(printable(f"[{done}/{total}] {row['recording']}: staged from {row['channels']}"), flush=True)
+
+
+def _print_summary(batch: "Batch") -> None:
+    from jsleep.report.terminal import print_table
+    from jsleep.report.wording import decimal, percent, scorer
+
+    times = {
+        "time_in_bed": "In bed",
+        "total_sleep_time": "Asleep",
+        "sleep_onset_latency": "Onset",
+        "rem_latency": "REM lat.",
+        "wake_after_sleep_onset": "WASO",
+        "unscored": "?",
+    }
+    header = ["Night (minutes)", *times.values(), "Efficiency"]
+    rows = [
+        [row["name"], "failed"]
+        if row["error"]
+        else [
+            row["name"] + (" (simulated)" if row["simulated"] else ""),
+            *(decimal(row[key], 1) for key in times),
+            percent(row["sleep_efficiency"]),
+        ]
+        for row in batch.rows
+    ]
+    print_table(header, rows)
+    for row in batch.rows:
+        if "kappa" in row:
+            print(
+                f"Agreement with the {scorer(row['simulated']).lower()}: "
+                f"accuracy {percent(row['accuracy'])}, kappa {decimal(row['kappa'])}."
+            )
+    print(f"The files are in {FLAGS.out}. jsleep is a research tool, not a medical device.")
+
+
+def main(argv: list[str]) -> NoReturn:
+    command.run(_score, argv, FLAGS, __doc__)
