@@ -30,6 +30,9 @@ class Plan:
     partners: Int[np.ndarray, "steps batch time"] | None = None
     blend: Float[np.ndarray, "steps batch time"] | None = None
 
+    def of_steps(self, steps: slice) -> "Plan":
+        return Plan(**{name: None if array is None else array[steps] for name, array in vars(self).items()})
+
 
 class Batches(Protocol):
     """`uses_context` says whether an epoch's prediction depends on its neighbours.

@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jsleep.kernels.device import memory_bytes
-from jsleep.training import forward, steps
+from jsleep.kernels.numerics import Numerics
+from jsleep.training import loop, network
 from jsleep.training.dataset import Examples, Inputs
 from jsleep.training.feed import Chunk, Table
 from jsleep.training.services import Options
@@ -42,39 +42,35 @@ def fitted_on_sample(phase: Phase, examples: Examples) -> dict[str, np.ndarray]:
     return dict(phase.fit(Examples(examples.dataset, examples.rows[kept], labels[kept]))) if phase.fit else {}
 
 
-def abstract_state(phase: Phase, examples: Examples) -> steps.State:
+def abstract_state(phase: Phase, examples: Examples) -> loop.State:
     """The shapes of one fold's state."""
-    shape = forward.batch_shape(phase, examples.dataset.inputs.shape[1:])
+    shape = network.batch_shape(phase, examples.dataset.inputs.shape[1:])
 
-    def state(key: jax.Array, fitted: PyTree) -> steps.State:
-        return steps.initial_state(phase, key, forward.fresh_variables(phase, key, fitted, shape), shape)
+    def state(key: jax.Array, fitted: PyTree) -> loop.State:
+        return loop.initial_state(phase, key, network.initial_variables(phase, key, fitted, shape), shape)
 
     return jax.eval_shape(state, np.zeros(2, np.uint32), fitted_on_sample(phase, examples))
 
 
 def blank_feed(shape: tuple[int, ...], n_steps: int = 1) -> tuple[Table, Chunk]:
     """Steps of padding, for batches of `shape`."""
-    table = Table(jnp.zeros((math.prod(shape[:2]), math.prod(shape[2:]))), jnp.zeros(1, jnp.int32), shape[2:])
-    rows = jnp.full((n_steps, *shape[:2]), -1, jnp.int32)
-    return table, Chunk(rows, jnp.zeros(n_steps, bool), jnp.zeros(n_steps), jnp.ones(n_steps))
-
-
-def compiled_step(phase: Phase, examples: Examples) -> Any:
-    """One step of one fold, for the compiler's counts."""
-    table, chunk = blank_feed(forward.batch_shape(phase, examples.dataset.inputs.shape[1:]))
-    step = jax.jit(functools.partial(steps.train_steps, phase))
-    return step.lower(table, abstract_state(phase, examples), chunk).compile()
+    inputs = jnp.zeros((math.prod(shape[:2]), math.prod(shape[2:])), jnp.float32)
+    rows, zeros = jnp.full((n_steps, *shape[:2]), -1, jnp.int32), jnp.zeros(n_steps, jnp.float32)
+    return Table(inputs, jnp.zeros(1, jnp.int32), shape[2:]), Chunk(rows, zeros > 0, zeros, zeros)
 
 
 def resident_bytes(phase: Phase, examples: Examples) -> int:
     """A fold's state and one batch, twice: a step holds the old beside the new."""
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(abstract_state(phase, examples)))
-    return 2 * (state + 4 * math.prod(forward.batch_shape(phase, examples.dataset.inputs.shape[1:])))
+    return 2 * (state + 4 * math.prod(network.batch_shape(phase, examples.dataset.inputs.shape[1:])))
 
 
-def working_bytes(phase: Phase, examples: Examples) -> int:
+def working_bytes(phase: Phase, examples: Examples, numerics: Numerics = Numerics()) -> int:  # noqa: B008
     """The activations and gradients of one fold's step, as the compiler counts them."""
-    analysis = compiled_step(phase, examples).memory_analysis()
+    table, chunk = blank_feed(network.batch_shape(phase, examples.dataset.inputs.shape[1:]))
+    with numerics.applied():
+        step = jax.jit(functools.partial(loop.train_steps, phase))
+        analysis = step.lower(table, abstract_state(phase, examples), chunk).compile().memory_analysis()
     return analysis.temp_size_in_bytes if analysis else 0
 
 
@@ -97,7 +93,8 @@ class Capacity:
 
     def folds_at_once(self, phase: Phase) -> int:
         """One on a CPU, whose core gains nothing from wider arrays; on an accelerator, as many as fit."""
-        own = self._options.folds_at_once
-        if not own and self._memory:
-            own = int(_STEPS * self._memory // max(working_bytes(phase, self._examples), 1))
-        return least_of_processes(max(own, 1))
+        count = self._options.folds_at_once
+        if not count and self._memory:
+            each = working_bytes(phase, self._examples, self._options.numerics)
+            count = int(_STEPS * self._memory // max(each, 1))
+        return least_of_processes(max(count, 1))

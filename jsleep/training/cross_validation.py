@@ -91,8 +91,8 @@ class CrossValidation:
                 start, title = self._start(loop.phase, group), f"Training {name}, folds {span}"
                 with contextlib.closing(checkpointer(f"folds-{span}", name)) as store:
                     variables, progress = loop.run(examples, start, store, metrics or MetricsWriter(), title)
-                for outcome, own, record in zip(group, unstacked(variables), progress.folds, strict=True):
-                    outcome.variables[name], outcome.records[name] = own, record
+                for outcome, trained, record in zip(group, unstacked(variables), progress.folds, strict=True):
+                    outcome.variables[name], outcome.records[name] = trained, record
                     if metrics:  # Any passes that its files have lost.
                         metrics.write(name, outcome.fold.number, record.passes())
                     outcome.seconds += progress.seconds / len(group)
@@ -105,7 +105,9 @@ class CrossValidation:
         """The probabilities of each night's inputs, by its fold's weights and the programs that tested them."""
         slots, turn = min(self.group_size, len(self.folds)), list[tuple[Outcome, np.ndarray]]()
         for night in nights:
-            if len(turn) == slots or sum(len(own) for _, own in [*turn, night]) > len(self.dataset.labels):
+            if len(turn) == slots or sum(len(inputs) for _, inputs in [*turn, night]) > len(
+                self.dataset.labels
+            ):
                 yield from self._restage_together(turn, slots)
                 turn = []
             turn.append(night)
@@ -113,16 +115,19 @@ class CrossValidation:
 
     def _restage_together(self, nights: Sequence[tuple[Outcome, np.ndarray]], slots: int) -> list[np.ndarray]:
         outcomes, inputs = zip(*nights, strict=True)
-        supply, ends = self.supply.of_other(np.concatenate(inputs)), np.cumsum([len(own) for own in inputs])
+        supply, ends = (
+            self.supply.of_other(np.concatenate(inputs)),
+            np.cumsum([len(night) for night in inputs]),
+        )
         rows = np.split(np.arange(ends[-1]), [*ends[:-1], *[ends[-1]] * (slots - len(nights))])
         found = {}
         for loop in (self.loop(n, slots) for n in self.phase_numbers if self.system.phases[n].in_model):
             trained = loop.stack.put(stacked([outcome.variables[loop.phase.name] for outcome in outcomes]))
-            plans = [loop.phase.batches.prediction([own] if len(own) else []) for own in rows]
+            plans = [loop.phase.batches.prediction([night] if len(night) else []) for night in rows]
             variables = loop.predictor.adapted(trained, supply, rows)
             found[loop.phase.name] = loop.predictor.probabilities(variables, supply, plans, rows)
         return [
-            self.system.decide({name: own[i] for name, own in found.items()})[1] for i in range(len(nights))
+            self.system.decide({name: each[i] for name, each in found.items()})[1] for i in range(len(nights))
         ]
 
     def examples(
@@ -138,11 +143,11 @@ class CrossValidation:
                 for loop in earlier:
                     variables = loop.stack.put(stacked([o.variables[loop.phase.name] for o in group]))
                     with self.monitor.stage(f"Choosing the epochs for {phase.name}") as advance:
-                        outputs[loop.phase.name] = loop.probabilities(variables, sides, advance)
+                        outputs[loop.phase.name] = loop.predictor.of_rows(variables, sides, advance)
                 sides = [
                     rows[
                         phase.select(
-                            dataset.labels[rows], {name: own[place] for name, own in outputs.items()}
+                            dataset.labels[rows], {name: each[place] for name, each in outputs.items()}
                         )
                     ]
                     for place, rows in enumerate(sides)
@@ -163,9 +168,9 @@ class CrossValidation:
     def _test(self, loop: PhaseLoop, variables: PyTree, group: Sequence[Outcome]) -> None:
         name = loop.phase.name
         with self.monitor.stage(f"Testing {name}") as advance:
-            tests = loop.probabilities(variables, [outcome.fold.test for outcome in group], advance)
+            tests = loop.predictor.of_rows(variables, [outcome.fold.test for outcome in group], advance)
         with self.monitor.stage(f"Validating {name}") as advance:
-            validations = loop.probabilities(
+            validations = loop.predictor.of_rows(
                 variables, [outcome.fold.validation for outcome in group], advance
             )
         for outcome, test, validation in zip(group, tests, validations, strict=True):

@@ -45,8 +45,8 @@ class MappedInputs:
         if edges[-1] - edges[0] != len(rows):
             raise IndexError(f"The inputs have rows 0 to {self.shape[0] - 1}, not {rows[0]} to {rows[-1]}.")
         for night in np.flatnonzero(np.diff(edges)).tolist():
-            own = slice(edges[night], edges[night + 1])
-            self._night(night).take(rows[own] - self._starts[night], axis=0, out=out[own], mode="clip")
+            part = slice(edges[night], edges[night + 1])
+            self._night(night).take(rows[part] - self._starts[night], axis=0, out=out[part], mode="clip")
         return out
 
 

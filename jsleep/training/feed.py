@@ -7,8 +7,8 @@ the rows that it needs. The compiled step is the same, and so are its results.
 import concurrent.futures
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,10 @@ from jsleep.kernels.device import chunk_bytes
 from jsleep.training.batches import PADDING, Plan
 from jsleep.training.dataset import Inputs, aligned_empty
 from jsleep.training.stack import Stack
+from jsleep.training.system import Phase
+from jsleep.training.trees import PyTree
+
+_Result = TypeVar("_Result")
 
 
 @jax.tree_util.register_dataclass
@@ -46,24 +50,91 @@ class Chunk(NamedTuple):
 
 
 class Batch(NamedTuple):
+    """One step of a `Chunk`, with its rows' inputs and labels."""
+
     inputs: Float[Array, "batch time ..."]
     mask: Bool[Array, "batch time"]
     labels: Int[Array, "batch time"]
     reset: Bool[Array, ""]
     progress: Float[Array, ""]
+    share: Float[Array, ""]
+
+    def classes(self, phase: Phase) -> Int[Array, "batch time"]:
+        """The labels as the phase counts classes, with 0 for padding."""
+        return jnp.where(self.mask, phase.classes_of(self.labels), 0)
+
+    def starting(self, carry: PyTree) -> PyTree:
+        """The state that this batch starts from."""
+        return jax.tree.map(lambda value: jnp.where(self.reset, jnp.zeros_like(value), value), carry)
+
+
+def filled(values: Array, mask: Bool[Array, "batch time"]) -> Array:
+    """`values` with real ones in place of the padding, so that a batch norm sees nothing else.
+
+    A short sequence is continued by its own mirror image, and an empty one is a copy of a real one.
+    """
+
+    def mirrored(real: Array) -> Array:
+        count = jnp.maximum(real.sum(), 1)
+        places = jnp.arange(len(real))
+        turn = places % (2 * count)
+        sources = jnp.argsort(~real, stable=True)[jnp.minimum(turn, 2 * count - 1 - turn)]
+        return jnp.where(real, places, sources)
+
+    sequences = mirrored(mask.any(axis=1))
+    return values[sequences[:, None], jax.vmap(mirrored)(mask)[sequences]]
 
 
 def gather(table: Table, step: Chunk) -> Batch:
-    """One step's batch. Padding reads an arbitrary row, perhaps a test subject's, so it is zeroed."""
-    mask, rows = step.rows != PADDING, jnp.maximum(step.rows, 0)
-    inputs = jnp.take(table.inputs, rows, axis=0, mode="clip")
+    """One step's batch. Its padding repeats rows of the same batch, so no other subject's epoch is read."""
+    mask = step.rows != PADDING
+
+    def inputs_of(rows: Array) -> Array:
+        return jnp.take(table.inputs, filled(rows, mask), axis=0, mode="clip")
+
+    inputs = inputs_of(step.rows)
     if step.partners is not None and step.blend is not None:
-        partners = jnp.take(table.inputs, jnp.maximum(step.partners, 0), axis=0, mode="clip")
-        blend = step.blend[..., None]
-        inputs = jnp.where(blend > 0, inputs + blend * (partners - inputs), inputs)
-    inputs = jnp.where(mask[..., None], inputs, 0).reshape(mask.shape + table.input_shape)
-    labels = jnp.where(mask, jnp.take(table.labels, rows, mode="clip"), 0)
-    return Batch(inputs, mask, labels, step.reset, step.progress)
+        blend = filled(step.blend, mask)[..., None]
+        inputs = jnp.where(blend > 0, inputs + blend * (inputs_of(step.partners) - inputs), inputs)
+    labels = jnp.where(mask, jnp.take(table.labels, step.rows, mode="clip"), 0)
+    return Batch(
+        inputs.reshape(mask.shape + table.input_shape), mask, labels, step.reset, step.progress, step.share
+    )
+
+
+def scan_steps(
+    function: Callable[[PyTree, Batch], tuple[PyTree, PyTree]],
+    table: Table,
+    state: PyTree,
+    chunk: Chunk,
+    vmapped: bool,
+    remat: bool = False,
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan` of `function` over the batches of a chunk. A step of padding keeps the state, and gives zeros."""
+    traced = jax.jit(function, inline=True)  # So that it is traced once.
+
+    def step(state: PyTree, rows: Chunk) -> tuple[PyTree, PyTree]:
+        # Within the branch a gather fuses with what reads it, but `vmap` would copy the table for every fold.
+        early = gather(table, rows) if vmapped else None
+
+        def real(state: PyTree) -> tuple[PyTree, PyTree]:
+            return traced(state, early or gather(table, rows))
+
+        def padding(state: PyTree) -> tuple[PyTree, PyTree]:
+            return state, jax.tree.map(jnp.zeros_like, jax.eval_shape(real, state)[1])
+
+        return jax.lax.cond((rows.rows != PADDING).any(), real, padding, state)
+
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False) if remat else step, state, chunk)
+
+
+def one_ahead(function: Callable[[int], _Result], numbers: Sequence[int]) -> Iterator[_Result]:
+    """`map`, in which a thread works on the next result while the caller uses this one."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        coming = [pool.submit(function, number) for number in numbers[:1]]
+        for place in range(1, len(numbers) + 1):
+            coming += [pool.submit(function, number) for number in numbers[place : place + 1]]
+            yield coming.pop(0).result()
 
 
 def steps_that_fit(stack: Stack, batch_shape: tuple[int, ...]) -> int:
@@ -139,15 +210,8 @@ class Feed:
     def chunks(self, start: int, length: int) -> Iterator[tuple[Table, Chunk]]:
         """The rest of the pass, `length` steps at a time. A thread reads streamed inputs one chunk ahead."""
         starts = range(start, self.n_steps, length)
-        if self._supply.resident or len(starts) < 2:
-            yield from (self.chunk(first, length) for first in starts)
-            return
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            coming = pool.submit(self.chunk, start, length)
-            for first in starts[1:]:
-                ready, coming = coming, pool.submit(self.chunk, first, length)
-                yield ready.result()
-            yield coming.result()
+        each = map if self._supply.resident or len(starts) < 2 else one_ahead
+        return each(lambda first: self.chunk(first, length), starts)
 
     def chunk(self, start: int, length: int) -> tuple[Table, Chunk]:
         def window(arrays: Sequence[Any], fill: int, dtype: type) -> np.ndarray:

@@ -1,6 +1,8 @@
 """What the host knows of a training under way. It is part of each checkpoint."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +33,9 @@ class FoldRecord:
     best_score: list[float] = dataclasses.field(default_factory=lambda: [-1.0, 0.0])
     best_epoch: int = 0
     stopped: bool = False
+
+    def add(self, totals: Sequence[float]) -> None:
+        self.totals = [so_far + more for so_far, more in zip(self.totals, totals, strict=True)]
 
     def end_pass(self) -> None:
         loss, correct, count = self.totals
@@ -75,6 +80,25 @@ class Progress:
     planned_updates: int = 0
     finished: bool = False
 
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "Progress":
+        """Undoes `dataclasses.asdict`."""
+        return cls(**{**record, "folds": [FoldRecord(**fold) for fold in record["folds"]]})
+
+    def remark(self, passes: int) -> str:
+        losses = [fold.loss[-1] for fold in self.folds if fold.loss]
+        place = f"pass {self.epoch + (self.step > 0)} of {passes}"
+        return f"{place}, loss {np.mean(losses):.3f}" if losses else place
+
 
 def log_likelihood(probabilities: np.ndarray, labels: np.ndarray) -> float:
     return float(np.log(np.maximum(probabilities[np.arange(len(labels)), labels], 1e-12)).mean())
+
+
+def best_temperature(probabilities: np.ndarray, labels: np.ndarray) -> float:
+    """The factor on a softmax's temperature that makes the labels likeliest; 1 if there are none."""
+    if not len(labels):
+        return 1.0
+    factors = np.geomspace(0.5, 4, 91, dtype=np.float32)
+    tempered = (probabilities ** (1 / factor) for factor in factors)
+    return float(factors[np.argmax([log_likelihood(p / p.sum(-1, keepdims=True), labels) for p in tempered])])

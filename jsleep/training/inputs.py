@@ -18,7 +18,7 @@ from jsleep.transforms._common import namespace
 def night_inputs(system: System, night: Night | FeatureTable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The finite inputs of a night, which epochs are present, and which are usable. No stage is read.
 
-    The night's arrays may be traced.
+    The inputs are float32. The night's arrays may be traced, and the inputs then have the signals' type.
     """
     unscored = np.full_like(night.stages, UNSCORED)
     if isinstance(night, Night):
@@ -39,7 +39,7 @@ def night_inputs(system: System, night: Night | FeatureTable) -> tuple[np.ndarra
         inputs = system.inputs(dataclasses.replace(night, stages=unscored))
         present = usable = finite_rows(night.features)
     xp = namespace(present)
-    inputs = xp.asarray(inputs, np.float32)
+    inputs = xp.asarray(inputs, np.float32 if xp is np else night.signals.dtype)  # type: ignore[union-attr]
     if inputs.shape[:1] != present.shape:
         raise InputError(
             f"the system's input function must give one row for each of the {len(present)} epochs, not an array "

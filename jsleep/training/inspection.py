@@ -9,7 +9,7 @@ from jsleep.training.batches import PADDING
 from jsleep.training.cross_validation import Outcome, training_examples
 from jsleep.training.dataset import Dataset
 from jsleep.training.feed import Supply
-from jsleep.training.forward import FITTED
+from jsleep.training.network import FITTED
 from jsleep.training.predictor import Predictor
 from jsleep.training.stack import Stack
 from jsleep.training.system import Inspection, System

@@ -1,29 +1,128 @@
-"""The loop: one phase trained for a stack of folds, from its latest checkpoint to its end."""
+"""Training one phase, in the order in which it runs: the initial state, one update, and the loop over passes.
 
-import concurrent.futures
+The functions are pure, and of one fold. `PhaseLoop` lifts them to a stack of folds, and calls them from the host.
+"""
+
 import dataclasses
 import functools
-import itertools
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jaxtyping import Array, Float, Int, UInt32
 
 from jsleep.errors import InputError
-from jsleep.training import forward, steps
+from jsleep.kernels.rewriting import in_fast_layout
+from jsleep.training import network, norm_statistics
 from jsleep.training.batches import Plan
-from jsleep.training.dataset import Dataset, Examples, Rows
-from jsleep.training.feed import Feed, Supply, steps_that_fit
-from jsleep.training.history import FoldRecord, Progress, log_likelihood
+from jsleep.training.dataset import Dataset, Examples
+from jsleep.training.feed import Batch, Chunk, Feed, Supply, Table, one_ahead, scan_steps, steps_that_fit
+from jsleep.training.history import FoldRecord, Progress, best_temperature
 from jsleep.training.pace import Pace
-from jsleep.training.predictor import Advance, Predictor, context_of, prediction_plan
+from jsleep.training.predictor import CohortPredictor
 from jsleep.training.services import Checkpointer, MetricsWriter, Monitor, Options
 from jsleep.training.stack import Stack, any_process
 from jsleep.training.system import Phase, System
-from jsleep.training.trees import PyTree, nested, shaped_like, stacked
+from jsleep.training.trees import PyTree, nested, shaped_like, stacked, unstacked
+
+
+class State(NamedTuple):
+    """All that one fold's training carries from step to step. `average` and `best` may be None."""
+
+    variables: PyTree
+    optimizer: PyTree
+    carry: PyTree
+    average: PyTree
+    best: PyTree
+    updates: Int[Array, ""]
+    key: UInt32[Array, " 2"]
+
+    def predicting(self) -> PyTree:
+        """The variables that would predict if training ended now."""
+        return self.variables if self.average is None else {**self.variables, "params": self.average}
+
+
+def fold_key(seed: int, fold: Int[Array, ""], phase_number: int) -> Array:
+    return jax.random.fold_in(jax.random.fold_in(jax.random.PRNGKey(seed), fold), phase_number)
+
+
+def initial_state(phase: Phase, key: Array, variables: PyTree, batch_shape: tuple[int, ...]) -> State:
+    updates = jnp.zeros((), jnp.int32)
+    return State(
+        variables=variables,
+        optimizer=optimizer_at(phase, jnp.zeros((), jnp.float32), updates).init(variables["params"]),
+        carry=jax.tree.map(jnp.zeros_like, network.output_shapes(phase, variables, batch_shape).carry),
+        average=variables["params"] if phase.averaging else None,
+        best=variables if phase.keep_best else None,
+        updates=updates,
+        key=jax.random.fold_in(key, 1),
+    )
+
+
+def optimizer_at(phase: Phase, progress: Array, updates: Array) -> optax.GradientTransformationExtraArgs:
+    """The phase's optimiser at this point of its schedule."""
+    optimizer: Any = phase.optimizer
+    return optax.with_extra_args_support(
+        optimizer(phase.rate(progress, updates)) if phase.rate else optimizer
+    )
+
+
+def gradients(
+    phase: Phase, variables: PyTree, carry: PyTree, batch: Batch, key: Array
+) -> tuple[PyTree, tuple[Float[Array, ""], network.Output]]:
+    """The gradients of one batch, its loss without the penalty, and the network's output."""
+    inputs, mask, labels = batch.inputs, batch.mask, batch.classes(phase)
+    if phase.augment:
+        key, augment_key = jax.random.split(key)
+        inputs = phase.augment(augment_key, inputs)
+
+    def objective(params: PyTree) -> tuple[Array, tuple[Array, network.Output]]:
+        weights, start = {**variables, "params": params}, batch.starting(carry)
+        output = network.apply(phase, weights, inputs, mask, start, train=True, labels=labels, key=key)
+        loss = phase.loss(output.logits, labels, mask)
+        loss += sum(jax.tree.leaves(output.collections.get(network.LOSSES)))
+        return loss + (phase.penalty(params) if phase.penalty else 0), (loss, output)
+
+    return in_fast_layout(jax.grad(objective, has_aux=True))(variables["params"])
+
+
+def update(phase: Phase, state: State, batch: Batch) -> tuple[State, Float[Array, " 3"]]:
+    """One step of training. It also gives the batch's summed loss, correct epochs and epochs."""
+    key = jax.random.fold_in(state.key, state.updates)
+    slopes, (loss, output) = gradients(phase, state.variables, state.carry, batch, key)
+
+    params, optimizer = state.variables["params"], optimizer_at(phase, batch.progress, state.updates)
+    changes, optimizer_state = optimizer.update(slopes, state.optimizer, params, value=loss)
+    params = optax.apply_updates(params, changes)
+
+    average = state.average
+    if phase.averaging:
+        # A shorter memory at first, so that the random start is soon forgotten.
+        decay = jnp.minimum(phase.averaging, (1 + state.updates) / (10 + state.updates))
+        average = optax.incremental_update(params, average, 1 - decay)
+
+    variables = {name: output.collections.get(name, old) for name, old in state.variables.items()}
+    state = state._replace(
+        variables={**variables, "params": params},
+        optimizer=optimizer_state,
+        carry=output.carry,
+        average=average,
+        updates=state.updates + 1,
+    )
+    correct = jnp.sum((output.logits.argmax(-1) == batch.classes(phase)) & batch.mask)
+    return state, jnp.array([loss * batch.mask.sum(), correct, batch.mask.sum()], jnp.float32)
+
+
+def train_steps(
+    phase: Phase, table: Table, state: State, chunk: Chunk, vmapped: bool = True
+) -> tuple[State, Float[Array, " 3"]]:
+    """`update` for each step of a chunk, with its totals summed."""
+    state, totals = scan_steps(functools.partial(update, phase), table, state, chunk, vmapped)
+    return state, totals.sum(axis=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +134,12 @@ class FoldExamples:
 
 # `(place in the stack, fresh variables) -> variables to start from`
 Start = Callable[[int, PyTree], PyTree]
+# Draws every fold's plan for the pass of a given number.
+Planner = Callable[[int], list[Plan]]
 
 
 class PhaseLoop:
-    """Trains and runs the network of a system's phase `number`, for any group of folds that fills `stack`."""
+    """Trains the network of a system's phase `number`, for any group of folds that fills `stack`."""
 
     def __init__(
         self,
@@ -52,50 +153,137 @@ class PhaseLoop:
     ) -> None:
         self.phase = phase = system.phases[number]
         self.stack, self.supply = stack, supply
-        self._number, self._dataset, self._whole_nights = number, dataset, system.whole_nights
-        self._options, self._monitor = options, monitor
-        self._shape = shape = forward.batch_shape(phase, supply.input_shape)
-        self.predictor = Predictor(phase, stack, supply.input_shape)
-
-        def key(fold: jax.Array) -> jax.Array:
-            return steps.fold_key(options.seed, fold, number)
-
-        self._fresh = stack.map(
-            lambda fold, fitted: forward.fresh_variables(phase, key(fold), fitted, shape), once=True
-        )
-        self._begin = stack.map(
-            lambda fold, variables: steps.initial_state(phase, key(fold), variables, shape)
-        )
-        train = functools.partial(steps.train_steps, phase, vmapped=stack.at_once > 1)
-        self.train = stack.map(train, donate=1, shared=1)
+        self._number, self._options, self._monitor = number, options, monitor
+        self._shape = shape = network.batch_shape(phase, supply.input_shape)
         self._unrecorded: list[jax.Array] = []
-        self._choose = stack.map(lambda new, *pair: jax.tree.map(functools.partial(jnp.where, new), *pair))
+        self.predictor = CohortPredictor(phase, stack, dataset, supply, system.whole_nights)
+        self._estimator = norm_statistics.Estimator(phase, stack, supply)
 
-    def prediction_plans(self, wanted: Sequence[Rows]) -> list[Plan]:
-        return [
-            prediction_plan(self.phase.batches, self._dataset, rows, self._whole_nights) for rows in wanted
-        ]
+        # `stack.map` is `vmap` over the folds, sharded over the devices and compiled.
+        key = functools.partial(fold_key, options.seed, phase_number=number)
+        self._initial_variables = stack.map(
+            lambda fold, fitted: network.initial_variables(phase, key(fold), fitted, shape), once=True
+        )
+        self._initial_state = stack.map(
+            lambda fold, variables: initial_state(phase, key(fold), variables, shape)
+        )
+        self.train = stack.map(
+            functools.partial(train_steps, phase, vmapped=stack.at_once > 1), donate=1, shared=1
+        )
+        self._choose = stack.map(
+            lambda is_new, *pair: jax.tree.map(functools.partial(jnp.where, is_new), *pair)
+        )
 
-    def probabilities(
-        self, variables: PyTree, wanted: Sequence[Rows], advance: Advance | None = None
-    ) -> list[np.ndarray]:
-        """For variables on the devices, each fold's probabilities of its wanted rows."""
-        predictor, supply = self.predictor, self.supply
-        if not self.phase.adapt or not any(map(len, wanted)):
-            return predictor.probabilities(variables, supply, self.prediction_plans(wanted), wanted, advance)
-        # The variables differ from night to night, so the folds take one night each at a time.
-        turns = list(itertools.zip_longest(*map(self._dataset.by_night, wanted), fillvalue=np.empty(0, int)))
-        found = []
-        for nights in turns:
-            contexts = [context_of(self._dataset, rows, self._whole_nights) for rows in nights]
-            own = predictor.adapted(variables, supply, contexts)
-            found.append(predictor.probabilities(own, supply, self.prediction_plans(nights), nights))
-            if advance:
-                advance(len(found) / len(turns))
-        return [np.concatenate(fold) for fold in zip(*found, strict=True)]
+    def run(
+        self,
+        examples: Callable[[], Sequence[FoldExamples]],
+        start: Start | None,
+        checkpointer: Checkpointer,
+        metrics: MetricsWriter,
+        title: str,
+    ) -> tuple[PyTree, Progress]:
+        """Trains from the latest checkpoint to the end. Gives the variables, stacked on the host, and the history.
 
-    def planner(self, folds: Sequence[FoldExamples]) -> Callable[[int], list[Plan]]:
-        """A function that draws every fold's plan for the pass of a given number."""
+        `examples` may run earlier networks over every epoch, so a finished phase does not call it.
+        """
+        phase, stack, monitor = self.phase, self.stack, self._monitor
+
+        # Start, or resume.
+        saved, record = checkpointer.latest() or (None, None)
+        progress = Progress.of(record) if record else Progress([FoldRecord() for _ in range(stack.n_folds)])
+        if saved and progress.finished:
+            return jax.tree.map(lambda leaf: leaf[: stack.n_folds], nested(saved)), progress
+        if saved:
+            monitor.say(f"{title}: resuming in pass {progress.epoch + 1}.")
+        folds = examples()
+        saved_at = clock = time.monotonic()
+        state = self._restored(folds, saved) if saved else self.fresh_state(folds, self._fitted(folds), start)
+        del saved
+        planner, pace = self.planner(folds), None
+
+        def report_and_save(state: State, done: float) -> None:
+            nonlocal clock, saved_at
+            now = time.monotonic()
+            progress.seconds, clock = progress.seconds + now - clock, now
+            show(done / phase.epochs, progress.remark(phase.epochs))
+            stop, due = any_process(
+                monitor.stop_requested, now - saved_at >= self._options.checkpoint_seconds
+            )
+            if stop or due:
+                self._record(folds, progress)
+                checkpointer.save(state, dataclasses.asdict(progress))
+                saved_at = time.monotonic()
+            if stop:
+                monitor.stop()
+
+        with monitor.progress(title) as show:
+            # The passes. The next one's batches are drawn while the devices work.
+            for drawn in one_ahead(planner, range(progress.epoch, phase.epochs)):
+                plans = [
+                    plan.of_steps(slice(0)) if fold.stopped else plan
+                    for plan, fold in zip(drawn, progress.folds, strict=True)
+                ]
+                feed = Feed(stack, self.supply, plans, progress.epoch, phase.epochs)
+                if not feed.n_steps:
+                    break
+                pace = pace or self.pace(feed.n_steps)
+                progress.planned_updates = progress.planned_updates or feed.n_steps * phase.epochs
+                for table, chunk, reached in pace.chunks(feed, progress.step, phase.epochs - progress.epoch):
+                    state, totals = self.train(table, state, chunk)
+                    progress.step = reached
+                    # One chunk stays queued, so that no device waits for the host or for a slower device.
+                    self._unrecorded.append(totals)
+                    self._record(folds, progress, leave=1)
+                    if reached < feed.n_steps:
+                        report_and_save(state, progress.epoch + reached / feed.n_steps)
+                self._record(folds, progress)
+                state = self._end_pass(folds, plans, state, progress)
+                for fold, history in zip(folds, progress.folds, strict=True):
+                    metrics.write(phase.name, fold.number, history.passes())
+                report_and_save(state, progress.epoch)
+
+            # The variables that will predict.
+            variables = state.best if phase.keep_best else state.predicting()
+            if norm_statistics.are_estimated(phase, variables):
+                variables = self._estimator.estimated(variables, state.carry, planner(0))
+            if phase.calibrate:
+                variables = self._calibrated(folds, variables)
+            progress.finished = True
+            checkpointer.save(variables, dataclasses.asdict(progress))
+            show(1.0, progress.remark(phase.epochs))
+        monitor.stop_if_requested()
+        return stack.get(variables), progress
+
+    def _fitted(self, folds: Sequence[FoldExamples]) -> list[PyTree]:
+        """What `Phase.fit` makes of each fold's training examples."""
+        if not self.phase.fit:
+            return [{} for _ in folds]
+        fitted = []
+        with self._monitor.stage(f"Fitting the inputs of {self.phase.name}") as advance:
+            for fold in folds:
+                fitted.append(dict(self.phase.fit(fold.train)))
+                advance(len(fitted) / len(folds))
+        return fitted
+
+    def fresh_state(self, folds: Sequence[FoldExamples], fitted: PyTree, start: Start | None) -> State:
+        numbers = self._numbers(folds)
+        variables = self._initial_variables(numbers, self.stack.put(stacked(fitted)))
+        if start:
+            fresh = unstacked(self.stack.get(variables))
+            variables = self.stack.put(stacked([start(place, fresh[place]) for place in range(len(folds))]))
+        return self._initial_state(numbers, variables)
+
+    def _restored(self, folds: Sequence[FoldExamples], saved: Any) -> State:
+        saved = {name: leaf[: len(folds)] for name, leaf in saved.items()}
+        variables = self.stack.put(nested(saved)["variables"])
+        return self.stack.put(
+            shaped_like(self._initial_state.eval_shape(self._numbers(folds), variables), saved)
+        )
+
+    def _numbers(self, folds: Sequence[FoldExamples]) -> jax.Array:
+        return self.stack.put(np.array([fold.number for fold in folds], np.int32))
+
+    def planner(self, folds: Sequence[FoldExamples]) -> Planner:
         batches = self.phase.batches
         if prepare := getattr(batches, "prepare", None):
             prepare([fold.train for fold in folds], self.supply, self._monitor)
@@ -118,178 +306,51 @@ class PhaseLoop:
         """For passes of about `n_steps`. A streamed chunk brings its inputs, so it cannot grow."""
         return Pace(n_steps, steps_that_fit(self.stack, self._shape), may_grow=self.supply.resident)
 
-    def fresh_state(self, folds: Sequence[FoldExamples], fitted: PyTree, start: Start | None) -> steps.State:
-        numbers = self._numbers(folds)
-        variables = self._fresh(numbers, self.stack.put(stacked(fitted)))
-        if start:
-            fresh = self.stack.get(variables)
-            starts = [start(i, jax.tree.map(lambda leaf, i=i: leaf[i], fresh)) for i in range(len(folds))]
-            variables = self.stack.put(stacked(starts))
-        return self._begin(numbers, variables)
-
-    def run(
-        self,
-        examples: Callable[[], Sequence[FoldExamples]],
-        start: Start | None,
-        checkpointer: Checkpointer,
-        metrics: MetricsWriter,
-        title: str,
-    ) -> tuple[PyTree, Progress]:
-        """The folds' finished variables, stacked on the host, and their history.
-
-        `examples` may run earlier networks over every epoch, so a finished phase does not call it.
-        """
-        n_folds, monitor = self.stack.n_folds, self._monitor
-        saved, progress = None, Progress([FoldRecord() for _ in range(n_folds)])
-        if latest := checkpointer.latest():
-            saved, record = latest
-            progress = Progress([FoldRecord(**fold) for fold in record.pop("folds")], **record)
-            if progress.finished:
-                return jax.tree.map(lambda leaf: leaf[:n_folds], nested(saved)), progress
-            monitor.say(f"{title}: resuming in pass {progress.epoch + 1}.")
-
-        folds = examples()
-        saved_at = clock = time.monotonic()
-        state = self._restored(folds, saved) if saved else self.fresh_state(folds, self._fitted(folds), start)
-        del saved, latest
-        planner = self.planner(folds)
-        with monitor.progress(title) as show:
-            for state, done in self._chunks(folds, planner, state, progress, metrics):  # noqa: B020
-                now = time.monotonic()
-                progress.seconds, clock = progress.seconds + now - clock, now
-                show(done, self._remark(progress))
-                stop, due = any_process(
-                    monitor.stop_requested, now - saved_at >= self._options.checkpoint_seconds
-                )
-                if stop or due:
-                    self._record(folds, progress)
-                    checkpointer.save(state, dataclasses.asdict(progress))
-                    saved_at = time.monotonic()
-                if stop:
-                    monitor.stop()
-            variables = state.best if self.phase.keep_best else state.predicting()
-            if self.phase.calibrate:
-                variables = self._calibrated(folds, variables)
-            progress.finished = True
-            checkpointer.save(variables, dataclasses.asdict(progress))
-            show(1.0, self._remark(progress))
-        monitor.stop_if_requested()
-        return self.stack.get(variables), progress
-
-    def _numbers(self, folds: Sequence[FoldExamples]) -> jax.Array:
-        return self.stack.put(np.array([fold.number for fold in folds], np.int32))
-
-    def _fitted(self, folds: Sequence[FoldExamples]) -> list[PyTree]:
-        if not self.phase.fit:
-            return [{} for _ in folds]
-        fitted = []
-        with self._monitor.stage(f"Fitting the inputs of {self.phase.name}") as advance:
-            for fold in folds:
-                fitted.append(dict(self.phase.fit(fold.train)))
-                advance(len(fitted) / len(folds))
-        return fitted
-
-    def _restored(self, folds: Sequence[FoldExamples], saved: Any) -> steps.State:
-        prefix = "variables:"
-        variables = nested({k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)})
-        variables = jax.tree.map(lambda leaf: leaf[: len(folds)], variables)
-        template = self._begin.eval_shape(self._numbers(folds), self.stack.put(variables))
-        return self.stack.put(jax.tree.map(lambda leaf: leaf[: len(folds)], shaped_like(template, saved)))
-
-    def _remark(self, progress: Progress) -> str:
-        losses = [fold.loss[-1] for fold in progress.folds if fold.loss]
-        remark = f"pass {progress.epoch + (progress.step > 0)} of {self.phase.epochs}"
-        return f"{remark}, loss {np.mean(losses):.3f}" if losses else remark
-
-    def _chunks(
-        self,
-        folds: Sequence[FoldExamples],
-        planner: Callable[[int], list[Plan]],
-        state: steps.State,
-        progress: Progress,
-        metrics: MetricsWriter,
-    ) -> Iterator[tuple[steps.State, float]]:
-        """Trains, and yields wherever `state` and `progress` make a checkpoint, once `_record` has caught up."""
-        phase, pace = self.phase, None
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            coming = pool.submit(planner, progress.epoch)
-            while progress.epoch < phase.epochs:
-                plans = [
-                    phase.batches.prediction([]) if record.stopped else plan
-                    for plan, record in zip(coming.result(), progress.folds, strict=True)
-                ]
-                if progress.epoch + 1 < phase.epochs:  # Drawn while the devices work.
-                    coming = pool.submit(planner, progress.epoch + 1)
-                feed = Feed(self.stack, self.supply, plans, progress.epoch, phase.epochs)
-                if not feed.n_steps:
-                    return
-                pace = pace or self.pace(feed.n_steps)
-                progress.planned_updates = progress.planned_updates or feed.n_steps * phase.epochs
-                chunks = feed.chunks(progress.step, pace.length)
-                while progress.step < feed.n_steps:
-                    began = time.monotonic()
-                    table, chunk = next(chunks)
-                    state, totals = self.train(table, state, chunk)
-                    self._unrecorded.append(totals)
-                    progress.step += pace.length
-                    # One chunk stays queued, so that no device waits for the host or for a slower device.
-                    waits = len(self._unrecorded) > 1
-                    self._record(folds, progress, leave=1)
-                    left = (phase.epochs - progress.epoch) * feed.n_steps - progress.step
-                    if waits and pace.grows(time.monotonic() - began, left):
-                        chunks = feed.chunks(progress.step, pace.length)
-                    if progress.step < feed.n_steps:
-                        yield state, (progress.epoch + progress.step / feed.n_steps) / phase.epochs
-                self._record(folds, progress)
-                state = self._end_pass(folds, state, progress)
-                for fold, record in zip(folds, progress.folds, strict=True):
-                    metrics.write(phase.name, fold.number, record.passes())
-                yield state, progress.epoch / phase.epochs
-
     def _record(self, folds: Sequence[FoldExamples], progress: Progress, leave: int = 0) -> None:
         """Waits for all but the last `leave` chunks, and adds their totals to `progress`."""
         while len(self._unrecorded) > leave:
             totals = self.stack.get(self._unrecorded.pop(0))
-            for fold, record, sums in zip(folds, progress.folds, totals.tolist(), strict=True):
+            for fold, history, sums in zip(folds, progress.folds, totals.tolist(), strict=True):
                 if not np.isfinite(sum(sums)):
-                    sign = f"the loss is not finite in pass {progress.epoch + 1}"
-                    raise diverged(fold.number, sign, self.phase)
-                record.totals = [total + more for total, more in zip(record.totals, sums, strict=True)]
+                    raise diverged(
+                        fold.number, f"the loss is not finite in pass {progress.epoch + 1}", self.phase
+                    )
+                history.add(sums)
 
-    def _end_pass(self, folds: Sequence[FoldExamples], state: steps.State, progress: Progress) -> steps.State:
-        records = progress.folds
-        for record in records:
-            record.end_pass()
-        better = np.array([not record.stopped for record in records])
+    def _end_pass(
+        self, folds: Sequence[FoldExamples], plans: Sequence[Plan], state: State, progress: Progress
+    ) -> State:
+        """Validates the folds that are still training, and keeps each one's best variables."""
+        phase, variables = self.phase, state.predicting()
+        for history in progress.folds:
+            history.end_pass()
+        is_best = np.array([not history.stopped for history in progress.folds])
         wanted = [
-            fold.validation.rows[: None if active else 0] for fold, active in zip(folds, better, strict=True)
+            fold.validation.rows[: None if active else 0] for fold, active in zip(folds, is_best, strict=True)
         ]
         if any(map(len, wanted)):
-            for place, found in enumerate(self.probabilities(state.predicting(), wanted)):
+            if norm_statistics.are_estimated(phase, variables):
+                variables = self._estimator.estimated(
+                    variables, state.carry, plans, norm_statistics.VALIDATION_BATCHES
+                )
+            for place, found in enumerate(self.predictor.of_rows(variables, wanted)):
                 if not np.isfinite(found).all():
-                    raise diverged(folds[place].number, "the predictions are not finite", self.phase)
+                    raise diverged(folds[place].number, "the predictions are not finite", phase)
                 if len(found):
                     labels = folds[place].validation.labels
-                    better[place] = records[place].validate(
-                        found, labels, progress.epoch, self.phase.patience
+                    is_best[place] = progress.folds[place].validate(
+                        found, labels, progress.epoch, phase.patience
                     )
         progress.epoch, progress.step = progress.epoch + 1, 0
-        if self.phase.keep_best:
-            state = state._replace(best=self._choose(self.stack.put(better), state.predicting(), state.best))
+        if phase.keep_best:
+            state = state._replace(best=self._choose(self.stack.put(is_best), state.predicting(), state.best))
         return state
 
     def _calibrated(self, folds: Sequence[FoldExamples], variables: PyTree) -> PyTree:
-        temperatures = self.stack.get(variables[forward.TEMPERATURE])
-        factors = np.geomspace(0.5, 4, 91, dtype=np.float32)
-        for place, probabilities in enumerate(
-            self.probabilities(variables, [f.validation.rows for f in folds])
-        ):
-            if len(probabilities):
-                tempered = (probabilities ** (1 / factor) for factor in factors)
-                labels = folds[place].validation.labels
-                fits = [log_likelihood(p / p.sum(-1, keepdims=True), labels) for p in tempered]
-                temperatures[place] *= factors[np.argmax(fits)]
-        return {**variables, forward.TEMPERATURE: self.stack.put(temperatures)}
+        found = self.predictor.of_rows(variables, [fold.validation.rows for fold in folds])
+        factors = [best_temperature(p, fold.validation.labels) for p, fold in zip(found, folds, strict=True)]
+        temperatures = self.stack.get(variables[network.TEMPERATURE]) * np.float32(factors)
+        return {**variables, network.TEMPERATURE: self.stack.put(temperatures)}
 
 
 def diverged(fold: int, sign: str, phase: Phase) -> InputError:

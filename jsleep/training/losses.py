@@ -2,10 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jsleep.models.signature import Labels, Logits, Mask
 from jsleep.training.trees import PyTree
+
+Logits = Float[Array, "batch time classes"]
+Labels = Int[Array, "batch time"]
+Mask = Bool[Array, "batch time"]
 
 
 def _class_means(

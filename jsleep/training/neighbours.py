@@ -37,9 +37,9 @@ def nearest_neighbours(
     pool = np.union1d(rows, np.flatnonzero(np.isin(dataset.labels, dataset.labels[rows]) & dataset.usable))
     candidates = search(pool, pool, _CANDIDATES * k)[np.searchsorted(pool, rows)]
     k = min(k, len(rows) - 1)
-    own = np.isin(candidates, rows)
-    nearest = np.take_along_axis(candidates, np.argsort(~own, axis=1, kind="stable")[:, :k], axis=1)
-    if (short := own.sum(axis=1) < k).any():
+    in_fold = np.isin(candidates, rows)
+    nearest = np.take_along_axis(candidates, np.argsort(~in_fold, axis=1, kind="stable")[:, :k], axis=1)
+    if (short := in_fold.sum(axis=1) < k).any():
         nearest[short] = search(rows[short], rows, k)
     return np.sort(nearest, axis=1)
 
@@ -59,20 +59,24 @@ def _search(supply: Supply, rows: Rows, among: Rows, k: int, advance: Advance | 
     """The nearest first, then -1 if there are fewer than `k`. Each device takes a block of `rows` at a time."""
     stack, merge = _program(jax.device_count())
     blocks = [
-        in_groups_of(own.astype(np.int32), min(_ROWS_AT_ONCE, max(256, 1 << (len(own) - 1).bit_length())))
-        for own in (rows, among)
+        in_groups_of(
+            sought.astype(np.int32), min(_ROWS_AT_ONCE, max(256, 1 << (len(sought) - 1).bit_length()))
+        )
+        for sought in (rows, among)
     ]
     rounds, found = in_groups_of(blocks[0], stack.size), []
-    for number, own in enumerate(rounds):
-        own_table, own_places = supply.table(stack, own)
-        queries = stack.put((own, own_places))
+    for number, sought in enumerate(rounds):
+        sought_table, sought_places = supply.table(stack, sought)
+        queries = stack.put((sought, sought_places))
         best = stack.put(
-            (np.full((*own.shape, k), -np.inf, np.float32), np.full((*own.shape, k), PADDING, np.int32))
+            (np.full((*sought.shape, k), -np.inf, np.float32), np.full((*sought.shape, k), PADDING, np.int32))
         )
         for place, block in enumerate(blocks[1]):
             others = np.tile(block, (stack.size, 1))
             table, places = supply.table(stack, others)
-            best = jax.block_until_ready(merge(own_table, table, queries, stack.put((others, places)), best))
+            best = jax.block_until_ready(
+                merge(sought_table, table, queries, stack.put((others, places)), best)
+            )
             if advance:
                 advance((number + (place + 1) / len(blocks[1])) / len(rounds))
         found.append(stack.get(best[1]).reshape(-1, k))
@@ -86,18 +90,18 @@ def _program(n_devices: int) -> tuple[Stack, Any]:
 
 
 def _merge(
-    own_table: Table,
+    sought_table: Table,
     table: Table,
-    own: tuple[Array, Array],
+    sought: tuple[Array, Array],
     others: tuple[Array, Array],
     best: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """`best`, the closeness and the number of each row's nearest so far, after seeing `others`."""
-    x = jnp.take(own_table.inputs, own[1], axis=0, mode="clip")
+    x = jnp.take(sought_table.inputs, sought[1], axis=0, mode="clip")
     y = jnp.take(table.inputs, others[1], axis=0, mode="clip")
     # The negative squared distance without |x|², which does not change the order.
     closeness = 2 * (x @ y.T) - jnp.square(y).sum(1)[None]
-    is_other = (others[0][None] != own[0][:, None]) & (others[0][None] != PADDING)
+    is_other = (others[0][None] != sought[0][:, None]) & (others[0][None] != PADDING)
     scores = jnp.hstack([best[0], jnp.where(is_other, closeness, -jnp.inf)])
     rows = jnp.hstack([best[1], jnp.where(is_other, others[0][None], PADDING)])
     scores, places = jax.lax.top_k(scores, best[0].shape[1])

@@ -1,26 +1,60 @@
 """Running stacked networks over rows. Validation, testing and scoring all go through here."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jsleep.kernels.device import suits_one_core
+from jsleep.kernels.rewriting import in_fast_layout
 from jsleep.runtime import in_threads
-from jsleep.training import forward
+from jsleep.training import network
 from jsleep.training.batches import PADDING, Batches, Plan
 from jsleep.training.dataset import Dataset, Rows
-from jsleep.training.feed import Feed, Supply, steps_that_fit
+from jsleep.training.feed import Batch, Chunk, Feed, Supply, Table, scan_steps, steps_that_fit
 from jsleep.training.stack import Stack
-from jsleep.training.system import Phase
+from jsleep.training.system import NotSown, Phase
 from jsleep.training.trees import PyTree, stacked, unstacked
 from jsleep.transforms._common import namespace
 
 # Is told the share of the work that is done.
 Advance = Callable[[float], None]
+
+
+def predict_steps(
+    phase: Phase,
+    sown: str | None,
+    table: Table,
+    variables: PyTree,
+    carry: PyTree,
+    chunk: Chunk,
+    vmapped: bool = True,
+) -> tuple[PyTree, Float[Array, "steps batch time ..."]]:
+    """One fold's new carry, and its probabilities or else the value that its network sows under the name `sown`.
+
+    With None for `carry`, every step starts afresh.
+    """
+
+    def predict(carry: PyTree, batch: Batch) -> tuple[PyTree, Array]:
+        call = functools.partial(network.apply, phase, variables, batch.inputs, batch.mask)
+        output = call(batch.starting(carry))
+        if carry is None and jax.tree.leaves(output.carry):  # As in training, a state starts from zeros.
+            output = call(jax.tree.map(jnp.zeros_like, output.carry))
+        carry = None if carry is None else output.carry
+        if sown is None:
+            return carry, jax.nn.softmax(output.logits / variables[network.TEMPERATURE])
+        for path, value in jax.tree.leaves_with_path(output.collections):
+            if jax.tree_util.DictKey(sown) in path[-2:]:
+                return carry, value
+        raise NotSown(f"The network of {phase.name} sows no {sown!r}.")
+
+    # The gradient of `Model.apply` computes each step again, rather than keep a whole night's activations.
+    return scan_steps(in_fast_layout(predict), table, carry, chunk, vmapped, remat=True)
 
 
 def context_of(dataset: Dataset, rows: Rows, whole_nights: bool) -> Rows:
@@ -44,7 +78,7 @@ def mean_by_place(batches: Batches, outputs: Any, places: Any, count: int) -> An
     xp, geometric = namespace(outputs), getattr(batches, "geometric", False)
 
     def summed(values: Any) -> Any:
-        sums = xp.zeros((count, values.shape[1]), np.float32)
+        sums = xp.zeros((count, values.shape[1]), values.dtype)
         if xp is not np:
             return sums.at[places].add(values)
         np.add.at(sums, places, values)
@@ -65,9 +99,9 @@ class Predictor:
         self, phase: Phase, stack: Stack, input_shape: tuple[int, ...], sown: str | None = None
     ) -> None:
         self._phase, self._stack = phase, stack
-        self._batch_shape = forward.batch_shape(phase, input_shape)
+        self._batch_shape = network.batch_shape(phase, input_shape)
         self.chunk_length = min(8, steps_that_fit(stack, self._batch_shape))
-        predict = functools.partial(forward.predict_steps, phase, sown, vmapped=stack.at_once > 1)
+        predict = functools.partial(predict_steps, phase, sown, vmapped=stack.at_once > 1)
         self._predict = stack.map(predict, shared=1)
         self._zero_carry: list[PyTree] = []
 
@@ -119,7 +153,9 @@ class Predictor:
         plans = [self._phase.batches.prediction([rows] if len(rows) else []) for rows in nights]
         for _ in range(self._phase.adaptation_rounds):
             folds = zip(trained, inputs, self.probabilities(variables, supply, plans, nights), strict=True)
-            variables = self._stack.put(stacked([adapt(own, x, p) if len(x) else own for own, x, p in folds]))
+            variables = self._stack.put(
+                stacked([adapt(fold, x, p) if len(x) else fold for fold, x, p in folds])
+            )
         return variables
 
     def mean_of(
@@ -144,7 +180,41 @@ class Predictor:
     def _first_carry(self, variables: PyTree) -> PyTree:
         if not self._zero_carry:
             shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), variables)
-            carry = forward.output_shapes(self._phase, shapes, self._batch_shape)[1]
+            carry = network.output_shapes(self._phase, shapes, self._batch_shape).carry
             zeros = jax.tree.map(lambda leaf: np.zeros((self._stack.n_folds, *leaf.shape), leaf.dtype), carry)
             self._zero_carry.append(self._stack.put(zeros))
         return self._zero_carry[0]
+
+
+class CohortPredictor(Predictor):
+    """Predicts rows of a dataset as scoring would: in the context of their nights, and adapted to each."""
+
+    def __init__(
+        self, phase: Phase, stack: Stack, dataset: Dataset, supply: Supply, whole_nights: bool
+    ) -> None:
+        super().__init__(phase, stack, supply.input_shape)
+        self._dataset, self._supply, self._whole_nights = dataset, supply, whole_nights
+
+    def plans(self, wanted: Sequence[Rows]) -> list[Plan]:
+        return [
+            prediction_plan(self._phase.batches, self._dataset, rows, self._whole_nights) for rows in wanted
+        ]
+
+    def of_rows(
+        self, variables: PyTree, wanted: Sequence[Rows], advance: Advance | None = None
+    ) -> list[np.ndarray]:
+        """For variables on the devices, each fold's probabilities of its wanted rows."""
+        dataset, supply = self._dataset, self._supply
+        if not self._phase.adapt or not any(map(len, wanted)):
+            return self.probabilities(variables, supply, self.plans(wanted), wanted, advance)
+        # The variables differ from night to night, so the folds take one night each at a time.
+        turns = list(itertools.zip_longest(*map(dataset.by_night, wanted), fillvalue=np.empty(0, int)))
+        found = []
+        for nights in turns:
+            adapted = self.adapted(
+                variables, supply, [context_of(dataset, rows, self._whole_nights) for rows in nights]
+            )
+            found.append(self.probabilities(adapted, supply, self.plans(nights), nights))
+            if advance:
+                advance(len(found) / len(turns))
+        return [np.concatenate(fold) for fold in zip(*found, strict=True)]

@@ -1,13 +1,12 @@
 """How long a cross-validation will take, from a few real steps of each phase. They change no result."""
 
-import dataclasses
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
-from jsleep.training import capacity
+from jsleep.training import capacity, norm_statistics
 from jsleep.training.batches import Plan
 from jsleep.training.cross_validation import CrossValidation, Outcome
 from jsleep.training.feed import Feed
@@ -63,14 +62,19 @@ def _rehearse(validation: CrossValidation, number: int) -> PhaseCost:
 
     # Under `vmap` a step of padding costs as much as a real one, so only whole chunks tell the time.
     whole = stack.at_once > 1
-    tests, validations = (loop.prediction_plans([getattr(f, side) for f in group]) for side in _SIDES)
+    tests, validations = (loop.predictor.plans([getattr(f, side) for f in group]) for side in _SIDES)
     training = _seconds_a_step(train, plans, length, whole)
     testing = _seconds_a_step(predict, tests, loop.predictor.chunk_length, whole)
     a_pass = training * _steps(plans, whole) + testing * _steps(validations, whole)
+    once = testing * _steps(tests, whole)
+    if norm_statistics.are_estimated(phase, state.variables):  # At most a prediction's work for each batch.
+        once += testing * _steps(plans, whole)
+        if _steps(validations, True):
+            a_pass += testing * min(_steps(plans, whole), norm_statistics.VALIDATION_BATCHES)
     # The last group may be smaller, and leave some of the devices' places empty.
     sizes = [len(validation.folds[i : i + len(group)]) for i in range(0, len(validation.folds), len(group))]
     groups = sum(-(-size // len(stack.devices)) for size in sizes) / stack.per_device
-    seconds = groups * (phase.epochs * a_pass + testing * _steps(tests, whole))
+    seconds = groups * (phase.epochs * a_pass + once)
     may_be_less = bool(phase.select or (phase.patience and _steps(validations, True)))
     return PhaseCost(phase.name, phase.epochs, n_steps * phase.epochs, seconds, may_be_less)
 
@@ -86,10 +90,7 @@ def _seconds_a_step(
     """Times more and more of the plans' first steps. What a call costs without any is spread over a chunk."""
 
     def timed(count: int) -> tuple[float, float]:
-        first = [
-            dataclasses.replace(p, **{k: v[:count] for k, v in vars(p).items() if v is not None})
-            for p in plans
-        ]
+        first = [plan.of_steps(slice(count)) for plan in plans]
         start = time.monotonic()
         work(first)
         return time.monotonic() - start, _steps(first, whole)

@@ -52,8 +52,8 @@ class SmoteWindows(Windows):
     ) -> list[np.ndarray]:
         """The (row, partner) pairs that one class lacks of `total`, cut wherever the rows are not consecutive."""
         repeats, remainder = divmod(total - len(rows), len(rows))
-        own = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1)
-        drawn = np.concatenate([own[i] for i in rng.permutation(len(own))])[:remainder]
+        real = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1)
+        drawn = np.concatenate([real[i] for i in rng.permutation(len(real))])[:remainder]
         seeds = np.concatenate([np.tile(np.arange(len(rows)), repeats), drawn])
         pairs = np.stack(
             [rows[seeds], nearest[seeds, rng.integers(nearest.shape[1], size=len(seeds))]], axis=1

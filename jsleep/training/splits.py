@@ -109,7 +109,7 @@ def make_folds(dataset: Dataset, split: Split, design: Design) -> list[Fold]:
         raise InputError(
             f"Cross-validation needs at least two subjects with scored epochs, and there is only {names[0]}. "
             "If the nights are of several people, list their subjects in a manifest. To stage a night, use "
-            "python -m jsleep.score."
+            "jsleep score."
         )
     unit_of_row = subject_of_row if split.by == "subject" else np.arange(len(scored))
     n_units = int(unit_of_row.max()) + 1

@@ -52,10 +52,10 @@ class Stack:
         """
 
         def on_device(*arguments: PyTree) -> PyTree:
-            common, own = arguments[:shared], arguments[shared:]
+            common, by_fold = arguments[:shared], arguments[shared:]
             width = self.at_once if self.at_once > 1 else None
             with self._numerics.applied():
-                return jax.lax.map(lambda fold: function(*common, *fold), own, batch_size=width)
+                return jax.lax.map(lambda fold: function(*common, *fold), by_fold, batch_size=width)
 
         mesh = self._sharding.mesh
         sharded = jax.shard_map(on_device, mesh=mesh, in_specs=_FOLDS, out_specs=_FOLDS, check_vma=False)
@@ -81,7 +81,7 @@ class Stack:
         def put(leaf: np.ndarray) -> jax.Array:
             folds = np.minimum(np.arange(self.size), len(leaf) - 1)
             shape = (self.size, *leaf.shape[1:])
-            return jax.make_array_from_callback(shape, self._sharding, lambda own: leaf[folds[own[0]]])  # type: ignore[index]
+            return jax.make_array_from_callback(shape, self._sharding, lambda index: leaf[folds[index[0]]])  # type: ignore[index]
 
         return jax.tree.map(put, tree)
 

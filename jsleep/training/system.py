@@ -1,12 +1,13 @@
 """A system: the value that the one loop takes."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsleep.data.night import STAGES, FeatureTable, Night
@@ -15,9 +16,6 @@ from jsleep.training.batches import Batches
 from jsleep.training.dataset import Dataset, Examples
 from jsleep.training.panels import Panel
 from jsleep.training.trees import PyTree
-
-if TYPE_CHECKING:
-    import optax
 
 Labels = Int[np.ndarray, " n"]
 # By phase name, each phase's class probabilities for the same epochs.
@@ -49,11 +47,10 @@ class Phase:
 
     Attributes:
       name: names its checkpoints, curves and probabilities.
-      network: an ordinary Linen module, or an NNX class that takes `rngs`, from `[batch, time, ...]` to logits
-        `[batch, time, classes]`. It is given `train` and `mask` if its `__call__` names them. A Linen module that
-        carries state between batches, or needs the labels in training, takes
-        `(inputs, mask, carry, labels, train)` and returns `(logits, carry)`; its padding is zeros, which it must
-        mask itself. What a Linen module sows into the collection `losses` is added to the loss.
+      network: a Linen module, or an NNX class that takes `rngs`, from `[batch, time, ...]` to logits
+        `[batch, time, classes]`. It is given whichever of `train`, `mask`, `carry` and `labels` its `__call__` names.
+        One that takes `carry` returns `(logits, carry)`. `labels` is None outside training. Padding holds copies
+        of real epochs. What a Linen module sows into the collection `losses` is added to the loss.
       batches: how epochs are laid out: `Shuffled`, `Sequences`, `Windows` or `Lanes`.
       epochs: the number of passes over the training data.
       optimizer: an optax optimiser, or a function that makes one for a learning rate, such as `optax.adam`.
@@ -74,8 +71,8 @@ class Phase:
       averaging: the decay of a moving average of the weights, which is what predicts; 0 for none.
       calibrate: fit a softmax temperature on the validation epochs.
       in_model: False for pre-training, which the stored model and the parameter count leave out.
-      mean_statistics: predict with the mean of `batch_stats` over the last pass, each batch weighted by its epochs.
-        Give the batch norms no memory of their own, as `nn.BatchNorm(momentum=0)` does.
+      mean_statistics: estimate the batch norms' statistics with the weights that will predict, as their mean over
+        the batches of one training pass, whatever the layers' momentum. False keeps their running statistics.
       adapt: `(one fold's variables, a night's inputs [n, ...], their probabilities [n, classes]) -> variables` that
         predict this night. It sees no stages. The probabilities are those of the round before. Under `Model.apply` the
         arrays are traced, and end in rows of padding, whose inputs are NaN and whose probabilities are 0.
@@ -86,7 +83,7 @@ class Phase:
     network: Any
     batches: Batches
     epochs: int
-    optimizer: "optax.GradientTransformation | Callable[[Any], optax.GradientTransformation]"
+    optimizer: optax.GradientTransformation | Callable[[Any], optax.GradientTransformation]
     rate: Callable[[Array, Array], Any] | None = None
     loss: Callable[[Array, Array, Array], Array] = cross_entropy
     penalty: Callable[[PyTree], Array] | None = None
@@ -101,7 +98,7 @@ class Phase:
     averaging: float = 0.0
     calibrate: bool = False
     in_model: bool = True
-    mean_statistics: bool = False
+    mean_statistics: bool = True
     adapt: Callable[[PyTree, np.ndarray, np.ndarray], PyTree] | None = None
     adaptation_rounds: int = 1
 
@@ -154,6 +151,10 @@ class Part(NamedTuple):
     predicted: Labels
 
 
+class NotSown(LookupError):
+    """The network does not sow the value that a figure needs, so that figure does not apply."""
+
+
 class Inspection(NamedTuple):
     """What a system's figures are drawn from.
 
@@ -162,6 +163,7 @@ class Inspection(NamedTuple):
       fitted: by phase name, what `Phase.fit` returned in each fold.
       probe: `(phase name, name of a sown value) -> (rows, values)`: the first fold's network, run on some of
         its test nights. `rows` is `[sequences, time]`, -1 for padding; `values` is `[sequences, time, ...]`.
+        It raises `NotSown` if the network sows no such value.
       training: each fold's training examples.
     """
 
@@ -201,7 +203,8 @@ class System:
       decide: from the `in_model` phases' probabilities, the stages `[n]` and their probabilities `[n, classes]`.
         Under `Model.apply` the arrays are traced.
       parts: secondary results, from the test epochs' classes `[n]` and every phase's probabilities.
-      panels: figures for the report, from an `Inspection` of the trained folds.
+      panels: figures for the report, from an `Inspection` of the trained folds. If it fails, the run notes that and
+        keeps its results.
       feature_groups: for permutation importance in the report: by kind and by name, groups of places on the
         last axis of the inputs, as in `{"Family": {"Hjorth": [10, 11, 12]}}`.
       published: given the cohort's name, the paper's `source`, `accuracy`, `macro_f1` and `kappa`, if its data,
@@ -226,7 +229,7 @@ class System:
     estimator: Callable[[Examples, np.ndarray], np.ndarray] | None = None
     decide: Callable[[Probabilities], tuple[Labels, np.ndarray]] = most_probable
     parts: Callable[[Labels, Probabilities], Mapping[str, Part]] = lambda *_: {}
-    panels: Callable[[Inspection], Sequence[Panel]] = lambda _: ()
+    panels: Callable[[Inspection], Iterable[Panel]] = lambda _: ()
     feature_groups: Mapping[str, Mapping[str, Sequence[int]]] = dataclasses.field(default_factory=dict)
     published: Callable[[str], Mapping[str, Any] | None] = lambda _: None
     cache_inputs: bool = False

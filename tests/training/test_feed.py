@@ -11,11 +11,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jsleep.kernels import device
+from jsleep.kernels.numerics import Numerics
 from jsleep.runs import memory
 from jsleep.training import dataset, feed
 from jsleep.training.batches import Plan, Shuffled
 from jsleep.training.dataset import MappedInputs
-from jsleep.training.stack import Numerics, Stack
+from jsleep.training.stack import Stack
 from tests.tiny import ROOT
 from tests.training.datasets import dataset_of
 
@@ -160,13 +162,24 @@ def test_the_memory_available_is_the_least_that_any_limit_leaves(
     assert memory.available_bytes() == expected * GB
 
 
-def test_fast_leaves_precision_to_the_device_and_xla_knows_the_deterministic_option():
+def test_fast_leaves_precision_to_the_device_and_xla_knows_the_deterministic_option(monkeypatch):
     x = np.ones((1, 2, 2), np.float32)
     programs = [
         Stack(1, numerics=n).map(lambda x: x @ x).lower(x).as_text()
-        for n in (Numerics(), Numerics("default"))
+        for n in (Numerics(), Numerics(precision="fast"))
     ]
     assert ["HIGHEST" in program for program in programs] == [True, False]
-    options = Numerics(deterministic=True).compiler_options("gpu")
-    assert options and not Numerics().compiler_options("gpu")
+    monkeypatch.setattr(device, "kind", lambda: "gpu")
+    options = device.compiler_options(deterministic=True)
+    assert options and not device.compiler_options()
     assert jax.jit(lambda x: x + 1, compiler_options=options)(1) == 2  # An unknown option is an error.
+
+
+@given(st.lists(st.integers(0, 6), min_size=4, max_size=4).filter(any))
+def test_padding_is_filled_from_its_own_sequence_or_with_a_whole_real_one(lengths):
+    mask = np.arange(6)[None] < np.array(lengths)[:, None]
+    values = np.where(mask, 1 + np.arange(24).reshape(4, 6), 0)
+    result = np.asarray(jax.jit(feed.filled)(values, mask))
+    assert (result[mask] == values[mask]).all()
+    for length, row, sequence in zip(lengths, result, values, strict=True):
+        assert set(row) == set(sequence[:length]) if length else row.tolist() in result[mask[:, 0]].tolist()

@@ -12,7 +12,7 @@ import pytest
 from jsleep.errors import InputError
 from jsleep.runs import checkpoints
 from jsleep.systems.frft_bilstm import FrftBilstm
-from jsleep.training import capacity, feed, forward, pace, projection, steps
+from jsleep.training import capacity, feed, loop, network, pace, projection
 from jsleep.training.batches import Shuffled
 from jsleep.training.cross_validation import CrossValidation, training_examples
 from jsleep.training.services import Options
@@ -24,8 +24,8 @@ from tests.training.datasets import dataset_of
 
 class Linear(nn.Module):
     @nn.compact
-    def __call__(self, inputs, mask, carry=None, labels=None, train=False):
-        return nn.Dense(5, kernel_init=nn.initializers.zeros)(inputs), None
+    def __call__(self, inputs):
+        return nn.Dense(5, kernel_init=nn.initializers.zeros)(inputs)
 
 
 def linear_phase(**changes):
@@ -76,15 +76,14 @@ def test_padding_changes_no_weight_moment_or_statistic(lift):
 
     @jax.jit
     def first_state():
-        return steps.initial_state(
-            phase, key, forward.fresh_variables(phase, key, {"kept": np.ones(2, bool)}, shape), shape
+        return loop.initial_state(
+            phase, key, network.initial_variables(phase, key, {"kept": np.ones(2, bool)}, shape), shape
         )
 
-    step = jax.jit(lift(functools.partial(steps.train_steps, phase)))
+    step = jax.jit(lift(functools.partial(loop.train_steps, phase)))
 
     def after(inputs, mask, labels):
         table = feed.Table(inputs.reshape(-1, 2), labels.ravel(), (2,))
-        # Padding reads row 0, which is itself padding.
         rows = np.where(mask, np.arange(mask.size).reshape(mask.shape), -1)
         arguments = table, first_state(), feed.Chunk(rows, np.ones(2, bool), *np.zeros((2, 2), np.float32))
         if lift is jax.vmap:
@@ -167,7 +166,7 @@ def test_a_run_resumes_within_an_epoch_whatever_the_size_of_its_chunks(tmp_path,
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(feed, "_CHUNK_BYTES", 2000)
+        patch.setattr(feed, "chunk_bytes", lambda: 2000)
         patch.setattr(checkpoints.Checkpoints, "save", save_and_break)
         train(tmp_path / "broken", dataset, phase, checkpoint_seconds=0)
     for a, b in zip(unbroken, train(tmp_path / "broken", dataset, phase), strict=True):
@@ -180,7 +179,7 @@ def test_an_accelerators_memory_decides_on_the_inputs_and_on_how_many_folds_go_t
     examples = training_examples(dataset, make_folds(dataset, Split(), Design())[0])
 
     def having(memory, resident=False):
-        monkeypatch.setattr(capacity, "_device_bytes", lambda: memory)
+        monkeypatch.setattr(capacity, "memory_bytes", lambda: memory)
         return capacity.Capacity(examples, resident, Options())
 
     step = capacity.working_bytes(phase, examples)
@@ -195,9 +194,9 @@ def test_an_accelerators_memory_decides_on_the_inputs_and_on_how_many_folds_go_t
 def test_processes_take_the_smallest_of_their_choices(monkeypatch):
     dataset = dataset_of([10] * 3)
     examples = training_examples(dataset, make_folds(dataset, Split(), Design())[0])
-    monkeypatch.setattr("jsleep.training.stack._of_every_process", lambda own: np.array([own, [2]]))
-    own = capacity.Capacity(examples, False, Options(folds_at_once=5, folds_in_memory=4))
-    assert own.folds_at_once(linear_phase()) == own.group_size([linear_phase()], 20) == 2
+    monkeypatch.setattr("jsleep.training.stack._of_every_process", lambda here: np.array([here, [2]]))
+    chosen = capacity.Capacity(examples, False, Options(folds_at_once=5, folds_in_memory=4))
+    assert chosen.folds_at_once(linear_phase()) == chosen.group_size([linear_phase()], 20) == 2
 
 
 def test_the_projection_counts_every_folds_steps_and_changes_no_result(monkeypatch):
@@ -217,14 +216,14 @@ def test_the_projection_counts_every_folds_steps_and_changes_no_result(monkeypat
     [(0.01, 10**5, True, 200), (0.2, 10**5, True, 4), (0.01, 100, True, 4), (0.01, 10**5, False, 4)],
 )
 def test_only_quick_chunks_of_a_long_run_grow_and_only_once(seconds, steps_left, may_grow, length):
-    own = pace.Pace(1000, 4, may_grow)
-    assert sum(own.grows(seconds, steps_left) for _ in range(30)) == (length > 4) and own.length == length
+    paced = pace.Pace(1000, 4, may_grow)
+    assert sum(paced.grows(seconds, steps_left) for _ in range(30)) == (length > 4) and paced.length == length
 
 
 def test_chunks_that_grow_within_a_pass_change_no_prediction(monkeypatch):
     dataset, phase, lengths = dataset_of([90, 85, 70]), linear_phase(batches=Shuffled(4)), set()
     steady, chunk = cross_validation(dataset, phase).run(), feed.Feed.chunk
-    monkeypatch.setattr(feed, "_CHUNK_BYTES", 1)
+    monkeypatch.setattr(feed, "chunk_bytes", lambda: 1)
     monkeypatch.setattr(pace, "_AIM_SECONDS", 1e6)
     monkeypatch.setattr(pace, "_LEAST_SECONDS_LEFT", 0)
     monkeypatch.setattr(feed.Feed, "chunk", lambda self, start, n: lengths.add(n) or chunk(self, start, n))

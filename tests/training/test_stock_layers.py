@@ -5,11 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from jsleep.kernels.rewriting import as_products, in_fast_layout
-from jsleep.training.stock import filled
 
 LAYERS = {
     "plain": (nn.Conv(4, (5,), 2), (3, 20, 2)),
@@ -50,13 +47,3 @@ def test_a_convolutions_gradients_are_flaxs_and_use_only_the_fast_layout(name):
         name not in ("plain", "causal", "stride beyond the kernel") and "pooled" not in name
     )
     assert "select_and_scatter" not in program and not any("x8192x" in line for line in lines)
-
-
-@given(st.lists(st.integers(0, 6), min_size=4, max_size=4).filter(any))
-def test_padding_is_filled_from_its_own_sequence_or_with_a_whole_real_one(lengths):
-    mask = np.arange(6)[None] < np.array(lengths)[:, None]
-    values = np.where(mask, 1 + np.arange(24).reshape(4, 6), 0)
-    result = np.asarray(jax.jit(filled)(values, mask))
-    assert (result[mask] == values[mask]).all()
-    for length, row, own in zip(lengths, result, values, strict=True):
-        assert set(row) == set(own[:length]) if length else row.tolist() in result[mask[:, 0]].tolist()

@@ -1,0 +1,74 @@
+"""Two mistakes in a user's network that would train without an error, and give wrong numbers."""
+
+import contextlib
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen as nn
+import jax
+import numpy as np
+
+from jsleep.errors import InputError
+from jsleep.training import capacity, network
+from jsleep.training.dataset import Examples
+from jsleep.training.system import Phase
+from jsleep.training.trees import PyTree
+
+_WEIGHT_SCALES = (1, 1, 2, 2, 4, 4, 8, 8)
+
+
+def check_network(phase: Phase, examples: Examples) -> None:
+    """Refuses a network that gives probabilities, or whose dropout or batch norm nothing can switch on."""
+    module = phase.network
+    if type(module).__module__.startswith("jsleep."):  # Tests cover ours, and this compiles a program.
+        return
+    has_no_flag = isinstance(module, nn.Module) and not any(network.mode_flags(module, True))
+    with nn.intercept_methods(_refuse_idle_layer) if has_no_flag else contextlib.nullcontext():
+        variables = capacity.abstract_state(phase, examples).variables
+    if phase.in_model and _stays_within_0_and_1(phase, variables, examples):
+        raise InputError(
+            "The network's outputs lie between 0 and 1 whatever its weights, as after a softmax or a sigmoid. jsleep "
+            "applies the softmax itself, so return logits: remove that last step, or use log_softmax."
+        )
+
+
+def _refuse_idle_layer(call: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
+    layer = context.module
+    is_dropout = isinstance(layer, nn.Dropout) and layer.rate > 0
+    if context.method_name == "__call__" and (is_dropout or isinstance(layer, nn.BatchNorm)):
+        flag = "deterministic" if is_dropout else "use_running_average"
+        given = inspect.signature(layer.__call__).bind(*args, **kwargs).arguments
+        if given.get(flag) or getattr(layer, flag):
+            raise InputError(
+                f"The network's {'/'.join(layer.path)} would be in testing mode during training too. Give the "
+                f"network's __call__ an argument `train`, and pass it down as {flag}=not train."
+            )
+    return call(*args, **kwargs)
+
+
+def _stays_within_0_and_1(phase: Phase, shapes: PyTree, examples: Examples) -> bool:
+    """On a real batch, with random weights of several sizes. Logits would not."""
+    shape = network.batch_shape(phase, examples.dataset.inputs.shape[1:])
+    inputs = np.resize(examples.inputs(slice(math.prod(shape[:2]))), shape)
+    outputs = jax.jit(lambda weights, x: network.apply(phase, weights, x, np.ones(shape[:2], bool)).logits)
+    variables, random = (
+        jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes),
+        np.random.default_rng(0),
+    )
+
+    def drawn(scale: float, leaf: Any) -> np.ndarray:
+        return random.normal(0, scale / math.sqrt(math.prod(leaf.shape[:-1]) or 1), leaf.shape).astype(
+            leaf.dtype
+        )
+
+    varied = False
+    for scale in _WEIGHT_SCALES:
+        params = jax.tree.map(functools.partial(drawn, scale), shapes["params"])
+        found = np.asarray(outputs({**variables, "params": params}, inputs), np.float32)
+        if ((found < 0) | (found > 1.01)).any():
+            return False
+        varied |= len(np.unique(found[np.isfinite(found)])) > 1
+    return varied
