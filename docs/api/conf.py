@@ -57,7 +57,9 @@ def _entry(module: str, name: str) -> str:
     if (home := _home(module, name, value)) != module:
         return f".. py:data:: {name}\n\n   The same as :obj:`{home}.{name}`."
     if inspect.isclass(value):
-        return f".. autoclass:: {name}\n   :members:"
+        # A config's checks are methods of its base, which has no entry. Flax's modules inherit too much to show.
+        inherited = "\n   :inherited-members:" if name == "Config" else ""
+        return f".. autoclass:: {name}\n   :members:{inherited}"
     if callable(value):
         return f".. autofunction:: {name}"
     return f".. py:data:: {name}\n   :value: {textwrap.shorten(repr(value), 70, placeholder=' ...)')}"
@@ -82,6 +84,13 @@ def _convert_fences(app: Sphinx, what: str, name: str, value: Any, options: Any,
     ).split("\n")
 
 
+def _describe_settings(app: Sphinx, what: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
+    """A config's fields carry their own descriptions."""
+    if what == "class":
+        meanings = importlib.import_module("jsleep.config").meanings(value)
+        lines += ["", *(f":param {field}: {text}" for field, text in meanings.items()), ""]
+
+
 def _write_mathml(writer: Any, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, so the pages need no script from the network."""
     writer.body.append(tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block)))
@@ -91,4 +100,5 @@ def _write_mathml(writer: Any, node: nodes.Element) -> None:
 def setup(app: Sphinx) -> None:
     app.add_directive("public-names", PublicNames)
     app.connect("autodoc-process-docstring", _convert_fences)
+    app.connect("autodoc-process-docstring", _describe_settings)
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
