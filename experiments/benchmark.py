@@ -1,4 +1,4 @@
-"""jsleep beside its peers, timed in turn in one run. Measured figures: docs/speed.md.
+"""jsleep beside its peers, timed in turn in one run. Measured figures: docs/measurements.md.
 
     python -m experiments.benchmark --data=FOLDER [CASE...]
 
@@ -7,10 +7,11 @@ memory are its own. Run it on an idle machine.
 """
 
 import concurrent.futures
-import importlib
+import importlib.metadata
 import multiprocessing
 import os
 import platform
+import re
 import tempfile
 from pathlib import Path
 
@@ -20,21 +21,32 @@ from experiments.benchmarks.timing import Comparison
 from jsleep import cli, runtime
 from jsleep.errors import InputError, suggestion
 
-_MODULES = ("features", "training", "steps", "stock", "feed", "scoring")
+# Each case's module. A case's process imports that one alone, as the others would add to its memory.
+CASES = {
+    **dict.fromkeys(["frft_features", "block_features", "frft"], "features"),
+    "frft_bilstm_training": "training",
+    **dict.fromkeys(["cascaded_lstm", "cnn1d", "cnn_lstm", "sleepeegnet"], "steps"),
+    **dict.fromkeys(["tinysleepnet", "usleep", "seqsleepnet"], "steps"),
+    "flax_cnn": "flax_cnn",
+    **dict.fromkeys(["scoring_process", "scoring_batch"], "scoring"),
+}
 _FLAGS = flags.FlagValues()
 flags.DEFINE_string("data", None, "the folder of real data.", _FLAGS)
 
 
-def cases() -> dict[str, str]:
-    """Each case's module, by the case's name."""
-    modules = [f"experiments.benchmarks.{name}" for name in _MODULES]
-    return {case: module for module in modules for case in importlib.import_module(module).CASES}
-
-
-def measure(module: str, case: str, data: Path) -> Comparison:
+def measure(case: str, data: Path) -> Comparison:
     with tempfile.TemporaryDirectory() as cache:  # Empty, or nothing would compile.
         os.environ["JSLEEP_CACHE"] = cache
-        return importlib.import_module(module).CASES[case](data)
+        return getattr(importlib.import_module(f"experiments.benchmarks.{CASES[case]}"), case)(data)
+
+
+def machine() -> str:
+    cpu_info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", cpu_info.read_text()) if cpu_info.exists() else None
+    versions = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "torch", "yasa"))
+    return (
+        f"{runtime.cpu_count()} cores of {named[1] if named else platform.machine()}; {', '.join(versions)}"
+    )
 
 
 def row(result: Comparison) -> str:
@@ -47,25 +59,25 @@ def row(result: Comparison) -> str:
 
 
 def main(names: list[str]) -> None:
-    known = cases()
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(f"There is no case {unknown[0]!r}. {suggestion(unknown[0], known)}")
+    if unknown := [name for name in names if name not in CASES]:
+        raise InputError(f"There is no case {unknown[0]!r}. {suggestion(unknown[0], CASES)}")
     if not _FLAGS.data or not Path(_FLAGS.data, "ucd-nights").is_dir():
         raise InputError("Give --data=FOLDER, a folder that holds ucd-nights and sleep-edf-20-features.")
-    print(f"{runtime.cpu_count()} cores, {platform.machine()}\n")
+    print(f"{machine()}\n")
     print(
         "| Work | Peer | Unit | jsleep | The peer | Ratio | Compile | Peak memory | Agreement |\n"
         + "|---" * 9
         + "|"
     )
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # It would hide the time to compile.
     remarks = []
-    for name in names or known:
+    for name in names or CASES:
         with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            result = pool.submit(measure, known[name], name, Path(_FLAGS.data).resolve()).result()
+            result = pool.submit(measure, name, Path(_FLAGS.data).resolve()).result()
         print(row(result), flush=True)
         remarks += [f"\n{result.work}: {result.remark}"] if result.remark else []
     print(*remarks)
 
 
 if __name__ == "__main__":
-    cli.run(main, _FLAGS, __doc__)
+    cli.run(main, _FLAGS, f"{__doc__}\nCases: {', '.join(CASES)}")

@@ -2,7 +2,9 @@
 
     python -m jsleep.main --experiment=experiments/explanations.py --data=DATA/ucd-nights
 
-`--set=model=WORKDIR` explains another model. docs/explanations.md has the results, and defines the measure.
+The measure sums the attribution in each half second, keeps what raises the stage's probability, and gives its mean on
+the events as a multiple of its mean elsewhere. `--set=model=WORKDIR` explains another model.
+Measured figures: docs/measurements.md.
 """
 
 import copy
@@ -15,16 +17,10 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jsleep import explain
-from jsleep.config import SIMULATED, Config
-from jsleep.data.night import EPOCH_SECONDS, STAGES, Night
-from jsleep.errors import InputError
-from jsleep.experiment import Task
+from experiments.tables import show_table
+from jsleep import STAGES, InputError, Model, Night, Task, explain, load_model, open_cohort
+from jsleep.data.night import EPOCH_SECONDS
 from jsleep.explain.baselines import of_epochs
-from jsleep.files import csv_text, write_text
-from jsleep.model import STARTER, Model, load_model
-from jsleep.report.terminal import print_table
-from jsleep.run import open_cohort
 from jsleep.simulator import SimulatedCohort
 
 SPINDLES, K_COMPLEXES, ALPHA = "spindle", "K-complex", "alpha burst"
@@ -51,7 +47,9 @@ def with_random_weights(model: Model, seed: int) -> Model:
         return rng.normal(leaf.mean(), leaf.std(), leaf.shape).astype(leaf.dtype)
 
     phases, other = model._variables.items(), copy.copy(model)  # A copy shares the compiled programs.
-    other._variables = {name: own | {"params": jax.tree.map(drawn, own["params"])} for name, own in phases}
+    other._variables = {
+        name: variables | {"params": jax.tree.map(drawn, variables["params"])} for name, variables in phases
+    }
     return other
 
 
@@ -83,8 +81,8 @@ def densities(model: Model, nights: Sequence[tuple[Night, Sequence[Any]]]) -> It
             }
             for method, values in by_method.items():
                 found.setdefault((method, stage), []).append(np.maximum(values, 0))
-            for name, (own, *kinds) in COLUMNS.items():
-                if own == stage:
+            for name, (explained, *kinds) in COLUMNS.items():
+                if explained == stage:
                     places[name].append(
                         np.stack([covered(events, k, len(night.stages))[epochs] for k in kinds])
                     )
@@ -111,16 +109,16 @@ def band_drops(model: Model, nights: Sequence[Night]) -> Iterator[list[Any]]:
     """For each scored class: its epochs, its mean probability there, and how far that falls without each band."""
     found = [explain.occlusion(model, night, "band") for night in nights]
     labels = np.concatenate(
-        [model.labels(night)[own.epochs] for night, own in zip(nights, found, strict=True)]
+        [model.labels(night)[result.epochs] for night, result in zip(nights, found, strict=True)]
     )
     whole, drops = (
-        np.concatenate([own.probabilities for own in found]),
-        np.concatenate([own.drops for own in found]),
+        np.concatenate([result.probabilities for result in found]),
+        np.concatenate([result.drops for result in found]),
     )
     for label in np.unique(labels[labels >= 0]):
-        own = labels == label
-        means = [whole[own, label].mean(), *drops[own, :, label].mean(axis=0)]
-        yield [model.classes[label], int(own.sum()), *map(float, means)]
+        scored = labels == label
+        means = [whole[scored, label].mean(), *drops[scored, :, label].mean(axis=0)]
+        yield [model.classes[label], int(scored.sum()), *map(float, means)]
 
 
 def single_epochs(model: Model, night: Night, count: int) -> list[explain.Attribution]:
@@ -129,10 +127,10 @@ def single_epochs(model: Model, night: Night, count: int) -> list[explain.Attrib
     for start in np.linspace(0, max(len(usable) - EXCERPT, 0), count).astype(int):
         kept = usable[start : start + EXCERPT]
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # The errors are reported.
-            own = explain.integrated_gradients(
+            attribution = explain.integrated_gradients(
                 model, of_epochs(night, kept), len(kept) // 2, baseline=baseline[kept]
             )
-        found.append(own)
+        found.append(attribution)
     return found
 
 
@@ -160,8 +158,8 @@ class Explanations(Task):
         "single_epochs": 1,
     }
 
-    model: str = STARTER
-    data: str = SIMULATED
+    model: str = "starter"
+    data: str = "simulated"
     channels: tuple[str, ...] = ()
     subjects: int = 6
     epochs: int = 240
@@ -182,32 +180,27 @@ class Explanations(Task):
             models |= {
                 f"random {seed}": with_random_weights(model, seed) for seed in range(self.random_draws)
             }
-            events = [[name, *row] for name, own in models.items() for row in densities(own, nights)]
+            events = [[name, *row] for name, weights in models.items() for row in densities(weights, nights)]
             print(
                 f"\nAttribution on events, as a multiple of that elsewhere, in {len(nights)} simulated nights."
             )
-            _show(workdir / "events.csv", ["Weights", "Method", *COLUMNS, "Error of sum"], events)
+            show_table(workdir / "events.csv", ["Weights", "Method", *COLUMNS, "Error of sum"], events)
 
-        cohort = simulated if self.data == SIMULATED else open_cohort(Config(data=self.data))
+        cohort = simulated if self.data == "simulated" else open_cohort(self.data)
         channels = self.channels or cohort.choose_channels([channels])
         scored: list[Any] = [cohort.load(entry, channels, model.fs) for entry in cohort.entries]
         print(
             f"\nThe fall in each stage's probability without a band, in {len(scored)} nights of {cohort.name}."
         )
         header = ["Stage", "Epochs", "Probability", *explain.BANDS]
-        _show(workdir / "bands.csv", header, list(band_drops(model, scored)))
+        show_table(workdir / "bands.csv", header, list(band_drops(model, scored)))
         print(
             f"\nIn the last night, apply and scoring differ by at most {against_scoring(model, scored[-1]):.1e}."
         )
         if found := single_epochs(model, scored[-1], self.single_epochs):
             print("The integrated gradients of single epochs in it:")
-            rows = [[number, own.change, own.error, own.steps] for number, own in enumerate(found, 1)]
-            _show(workdir / "sums.csv", ["Sample", "Change", "Error of sum", "Steps"], rows)
-
-
-def _show(path: Path, header: list[str], rows: list[list[Any]]) -> None:
-    print_table(header, [[f"{x:.3f}" if isinstance(x, float) else str(x or "") for x in row] for row in rows])
-    write_text(path, csv_text(header, rows))
+            rows = [[number, epoch.change, epoch.error, epoch.steps] for number, epoch in enumerate(found, 1)]
+            show_table(workdir / "sums.csv", ["Sample", "Change", "Error of sum", "Steps"], rows)
 
 
 EXPERIMENT = Explanations()

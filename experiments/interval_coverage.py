@@ -9,15 +9,15 @@ linear discriminants (of all features, and of every other one) are each tested o
 
 import collections
 import json
-import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from absl import flags
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 
-from jsleep import STAGES, evaluation
+from jsleep import STAGES, InputError, cli, evaluation
 from jsleep.evaluation.summary import mean_interval, stage_intervals
 
 SIZES, STUDIES = (5, 10, 20), 1500
@@ -93,12 +93,18 @@ def coverage(populations: Sequence[Population], size: int) -> dict[str, list[flo
     return shares
 
 
-if __name__ == "__main__":
+def main(arguments: list[str]) -> None:
+    if len(arguments) != 1:
+        raise InputError("Give one folder, which holds dod-h and sleep-edf-20-fpz.")
     for source in (dod_h, sleep_edf):
-        populations = list(source(Path(sys.argv[1])))
+        populations = list(source(Path(arguments[0])))
         for size in SIZES:
             print(
                 f"{source.__name__}, {size} subjects: the mean, and the lowest of {len(populations)} pairing(s)"
             )
             for name, shares in coverage(populations, size).items():
                 print(f"  {name:20} {np.mean(shares):.1%}  {min(shares):.0%}", flush=True)
+
+
+if __name__ == "__main__":
+    cli.run(main, flags.FlagValues(), __doc__)

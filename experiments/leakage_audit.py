@@ -2,7 +2,7 @@
 
     python -m jsleep.main --experiment=experiments/leakage_audit.py --data=FOLDER [--set=system=NAME] [--set=repeats=3]
 
-The three runs share their data, settings and number of folds. Measured figures: docs/trust.md.
+The three runs share their data, settings and number of folds. Measured figures: docs/measurements.md.
 """
 
 from jsleep.experiment import Sweep

@@ -5,7 +5,7 @@
 
 Each half of each night is replaced in turn by each filling of experiments/faults.py. Then each of three EEG channels
 of some simulated nights is lost for a different third. `--set=model=WORKDIR` checks another one-channel model.
-Measured figures: docs/signal-quality.md.
+Measured figures: docs/measurements.md.
 """
 
 import dataclasses
@@ -17,15 +17,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from experiments.faults import FILLS, Fill
-from jsleep import data, evaluation, scoring
-from jsleep.config import SIMULATED, Config
-from jsleep.data.night import Night, faults_of
+from experiments.tables import show_table
+from jsleep import Model, Night, Task, data, evaluation, load_model, scoring
+from jsleep.data.night import faults_of
 from jsleep.data.quality.faults import holds_no_brain
-from jsleep.experiment import Task
-from jsleep.files import csv_text, write_text
-from jsleep.model import STARTER, Model, load_model
-from jsleep.report.terminal import print_table
-from jsleep.run import open_cohort
 from jsleep.simulator import SimulatedCohort
 
 THIRDS = {"F4-M1": "50 Hz hum", "C4-M1": "Pink noise, 25 µV", "O2-M1": "Drift and noise"}
@@ -83,27 +78,29 @@ def nights_of(cohort: data.Cohort, channels: Sequence[str] = ()) -> Iterator[Nig
         )
 
 
-def newly_marked(nights: Iterator[Night]) -> str:
+def newly_marked(nights: Iterator[Night]) -> tuple[int, int]:
+    """How many scored epochs are taken to hold no brain signal, and how many there are."""
     marks = np.concatenate([faults_of(replaced(night, []))[night.stages >= 0, 0] for night in nights])
-    return f"{holds_no_brain(marks).sum():,} of {len(marks):,}"
+    return int(holds_no_brain(marks).sum()), len(marks)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LostElectrodes(Task):
     tiny: ClassVar[Mapping[str, Any]] = {"simulated_epochs": 60, "simulated_subjects": 1, "fillings": 1}
 
-    model: str = STARTER
-    data: str = SIMULATED
+    model: str = "starter"
+    data: str = "simulated"
     channels: tuple[str, ...] = ()
     excerpts: str = ""
     fillings: int = len(FILLS)
     simulated_subjects: int = 4
     simulated_epochs: int = 840
 
-    def execute(self, workdir: Path) -> list[list[Any]]:
+    def execute(self, workdir: Path) -> None:
         model, subjects, epochs = load_model(self.model), self.simulated_subjects, self.simulated_epochs
-        config = Config(data=self.data, simulated_subjects=2, simulated_epochs=epochs)
-        nights = list(nights_of(open_cohort(config), self.channels))
+        is_simulated = self.data == "simulated"
+        source = SimulatedCohort(2, epochs) if is_simulated else data.open_cohort(self.data)
+        nights = list(nights_of(source, self.channels))
 
         def halves(fill: Fill) -> np.ndarray:
             return np.array([half_lost(night, s, fill, model) for night in nights for s in (False, True)]).T
@@ -113,27 +110,26 @@ class LostElectrodes(Task):
             marked, accuracy = halves(FILLS[name])
             rows.append([name, 100 * marked.min(), 100 * np.abs(accuracy - when_flat).max()])
         header = ["Filling", "Marked, %", "Other half against flat, points"]
-        print(
-            f"\nThe worst half of {len(nights)} {'simulated' if self.data == SIMULATED else 'real'} nights."
-        )
-        print_table(header, [[name, *(f"{x:.1f}" for x in row)] for name, *row in rows])
-        write_text(workdir / "table.csv", csv_text(header, rows))
+        print(f"\nThe worst half of {len(nights)} {'simulated' if is_simulated else 'real'} nights.")
+        show_table(workdir / "table.csv", header, rows, decimals=1)
 
         varied = SimulatedCohort(25 * subjects, epochs, seed=7, varied=True)
         sets = {self.data: iter(nights), "simulated, varied": nights_of(varied, ["EEG"])}
         if self.excerpts:
             sets[self.excerpts] = nights_of(data.open_cohort(self.excerpts), self.channels)
-        print_table(
-            ["Intact nights", "Scored epochs marked"], [[k, newly_marked(v)] for k, v in sets.items()]
-        )
+        rows = [[name, *newly_marked(intact)] for name, intact in sets.items()]
+        show_table(workdir / "intact.csv", ["Intact nights", "Marked", "Scored epochs"], rows)
 
         cohort: Any = SimulatedCohort(subjects, epochs)
-        kappas = {e.name: thirds_lost(cohort.load(e, list(THIRDS), 100), model) for e in cohort.entries}
-        print_table(
+        rows = [
+            [entry.name, *thirds_lost(cohort.load(entry, list(THIRDS), 100), model)]
+            for entry in cohort.entries
+        ]
+        show_table(
+            workdir / "thirds.csv",
             ["Simulated night", "Kappa, intact", "Each channel lost for a third"],
-            [[name, *(f"{kappa:.3f}" for kappa in pair)] for name, pair in kappas.items()],
+            rows,
         )
-        return rows
 
 
 EXPERIMENT = LostElectrodes()

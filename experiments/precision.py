@@ -2,7 +2,7 @@
 
     python -m jsleep.main --experiment=experiments/precision.py --data=FOLDER [--set=system=NAME]
 
-Measured figures: docs/speed.md.
+Measured figures: docs/measurements.md.
 """
 
 from jsleep.experiment import Sweep

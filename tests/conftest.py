@@ -59,15 +59,22 @@ def drawn_figures(monkeypatch):
 def quick_compilation(request):
     """Halves the time that runs take to compile, and again in a file that is marked `tiny_runs`.
 
-    Transforms, layers, and commands in processes keep the defaults.
+    Transforms, layers, commands in processes, and tests that ask for `shipped_options` keep the defaults.
     """
     from jsleep.kernels import device
 
+    shipped = device._CPU_OPTIONS
     quick = {
         "xla_cpu_use_fusion_emitters": False,  # Like any option, it is dropped where XLA lacks it.
         "xla_backend_optimization_level": 0 if request.node.get_closest_marker("tiny_runs") else 1,
         "xla_cpu_parallel_codegen_split_count": 1,
     }
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(device, "_CPU_OPTIONS", device._CPU_OPTIONS | quick)
-        yield
+        patch.setattr(device, "_CPU_OPTIONS", shipped | quick)
+        yield shipped
+
+
+@pytest.fixture
+def shipped_options(quick_compilation, monkeypatch):
+    """Runs compile as they do for a user."""
+    monkeypatch.setattr("jsleep.kernels.device._CPU_OPTIONS", quick_compilation)

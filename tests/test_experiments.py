@@ -1,40 +1,50 @@
 """Every experiment file, at a tiny size."""
 
 import csv
-import dataclasses
-import json
+import re
 
 import numpy as np
 import pytest
 
-from jsleep.config import Config, override
-from jsleep.errors import InputError
-from jsleep.experiment import Sweep, load_experiment, runs_of
-from jsleep.run import run
-from jsleep.sweep import run_sweep
-from jsleep.systems.frft_bilstm import FrftBilstm
+import jsleep
+from jsleep import Config, Sweep, Task, evaluation, load_experiment, override, run, run_sweep
+from jsleep.experiment import runs_of
 from jsleep.workdir import read_results
-from tests.tiny import ROOT, read_predictions, tiny, write_tables
+from tests.tiny import ROOT, read_predictions, tiny
 
 pytestmark = pytest.mark.tiny_runs
+slow = pytest.mark.slow
 FILES = [
     str(path.relative_to(ROOT / "experiments"))
     for path in sorted((ROOT / "experiments").rglob("*.py"))
     if "\nEXPERIMENT = " in path.read_text()
 ]
-TESTED_BELOW = {
+# Each task has a test of its own, as do these sweeps. tests/nightnet has that of open_cohorts.py.
+TESTED_BELOW = {"leakage_audit.py", "michielli/search.py", "yang/table1.py"}
+TASKS = {
     "explanations.py",
+    "lost_electrodes.py",
+    "norm_statistics.py",
+    "nightnet/ablation_signals.py",
+    "nightnet/against_lightgbm.py",
+    "nightnet/check_starter.py",
+    "nightnet/judges.py",
     "nightnet/open_cohorts.py",
-    "compare.py",
-    "evaluate.py",
-    "leakage_audit.py",
-    "michielli/search.py",
-    "yang/table1.py",
+    "nightnet/starter.py",
 }
 
 
 def load(file):
-    return load_experiment(str(ROOT / "experiments" / file))
+    return load_experiment(ROOT / "experiments" / file)
+
+
+def execute(file, workdir, **settings):
+    task = load(file)
+    return override(task, {**task.tiny, **settings}).execute(workdir)
+
+
+def read_table(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
 
 
 def grouped(file):
@@ -54,30 +64,29 @@ def smallest(config):
 
 
 @pytest.mark.parametrize("file", FILES)
-def test_a_file_is_headed_by_its_command(file):
-    heading = (ROOT / "experiments" / file).read_text().split('"""')[1]
-    assert f"python -m jsleep.main --experiment=experiments/{file}" in heading
+def test_a_file_is_headed_by_its_command_and_has_valid_settings(file):
+    heading, experiment = (ROOT / "experiments" / file).read_text().split('"""')[1], load(file)
+    assert re.search(rf"(python -m jsleep.main|jsleep train) --experiment=experiments/{file}", heading)
+    assert isinstance(experiment, Task) == (file in TASKS)
+    if isinstance(experiment, Sweep):
+        assert len(set(runs_of(experiment, {"data": "folder"}).values())) == len(experiment.variants)
     if file.split("/")[0] in ("you", "michielli", "yildirim", "yang", "mousavi"):
         assert "Published" in heading
 
 
-@pytest.mark.parametrize("file", [grouped(file) for file in FILES if file not in TESTED_BELOW])
-def test_a_file_runs(file, tmp_path, capsys):
+@slow
+@pytest.mark.parametrize("file", [grouped(file) for file in FILES if file not in TESTED_BELOW | TASKS])
+def test_a_file_runs(file, tmp_path):
     experiment = load(file)
     if isinstance(experiment, Config):
         assert run(smallest(experiment), tmp_path)["n_epochs"] == len(read_predictions(tmp_path)) > 0
-    elif isinstance(experiment, Sweep):
-        # Every variant's config is checked at its real size; the first and the last are trained.
-        assert len(set(runs_of(experiment, {"data": "folder"}).values())) == len(experiment.variants)
+    else:
         first, *_, last = runs_of(experiment, {}, smallest).items()
         run_sweep(experiment, dict([first, last]), tmp_path)
-        rows = list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
+        rows = read_table(tmp_path / "table.csv")
         assert [row["run"] for row in rows] == [first[0], last[0]]
         assert all(row["simulated"] == "True" and not row["published_accuracy"] for row in rows)
         assert "Scores by run" in (tmp_path / "report.html").read_text()
-    else:
-        override(experiment, experiment.tiny).execute(tmp_path)
-        assert capsys.readouterr().out
 
 
 def test_the_audit_finds_the_leak_in_subjects_that_can_only_be_memorised(tmp_path):
@@ -95,6 +104,7 @@ def test_the_audit_finds_the_leak_in_subjects_that_can_only_be_memorised(tmp_pat
     assert honest["accuracy"] < 0.5 and epoch_wise["accuracy_low"] > 0.2 and chosen["accuracy_difference"] > 0
 
 
+@slow
 @pytest.mark.xdist_group("cascaded_lstm")
 def test_the_search_chooses_on_validation_and_shows_no_other_test_score(tmp_path):
     search = load("michielli/search.py")
@@ -102,11 +112,12 @@ def test_the_search_chooses_on_validation_and_shows_no_other_test_score(tmp_path
     *candidates, choice = run_sweep(search, runs, tmp_path)
     assert not any("accuracy" in row for row in candidates)
     by_run = [read_results(folder)["folds"] for folder in sorted(tmp_path.glob("0*"))]
-    best = [max(fold, key=lambda own: own["validation_accuracy"]) for fold in zip(*by_run, strict=True)]
+    best = [max(fold, key=lambda scores: scores["validation_accuracy"]) for fold in zip(*by_run, strict=True)]
     expected = np.average([fold["accuracy"] for fold in best], weights=[fold["n_epochs"] for fold in best])
     assert choice["accuracy"] == pytest.approx(expected)
 
 
+@slow
 @pytest.mark.xdist_group("cnn_lstm")
 def test_yangs_table_trains_its_cnns_once_unless_they_differ(tmp_path, capsys):
     table = load("yang/table1.py")
@@ -126,46 +137,98 @@ def test_yangs_table_trains_its_cnns_once_unless_they_differ(tmp_path, capsys):
     assert len(read_results(tmp_path / "01-longer")["curves"]["cnn"]["loss"][0]) == 2
 
 
-def test_runs_are_compared_only_on_the_same_subjects(tmp_path):
-    config = tiny(FrftBilstm(), data=str(write_tables(tmp_path / "tables")), classifier="knn")
-    configs = {
-        "knn": config,
-        "svm": dataclasses.replace(config, classifier="svm"),
-        "fewer": dataclasses.replace(config, nights=("night0", "night1")),
-    }
-    kappa = {name: run(config, tmp_path / name)["kappa"] for name, config in configs.items()}
-
-    def compare(*names):
-        return override(load("compare.py"), {"runs": [str(tmp_path / name) for name in names]}).execute(
-            tmp_path
-        )
-
-    row = compare("knn", "svm")[1]
-    assert row["kappa_low"] <= row["kappa_difference"] == pytest.approx(kappa["svm"] - kappa["knn"])
-    with pytest.raises(InputError, match="subjects"):
-        compare("knn", "fewer")
-
-
-def test_a_model_is_evaluated_on_another_cohort_without_training(tmp_path):
-    config = tiny(FrftBilstm(), data=str(write_tables(tmp_path / "tables")), learning_rate=0.03, epochs=6)
-    run(config, tmp_path / "run")
-    other = write_tables(tmp_path / "other", lengths=[50, 60], seed=1)
-    evaluate = override(load("evaluate.py"), {"model": str(tmp_path / "run"), "data": str(other)})
-    with pytest.warns(UserWarning, match="s0, s1 were among"):
-        evaluate.execute(tmp_path / "evaluation")
-    results = json.loads((tmp_path / "evaluation" / "evaluation.json").read_text())
-    assert results["n_epochs"] == 110 and results["accuracy"] > 0.7
-    with pytest.raises(InputError, match="holds a training run"):
-        evaluate.execute(tmp_path / "run")
-
-
+@slow
 def test_the_explanations_are_measured_with_trained_and_random_weights(tmp_path):
-    task = load("explanations.py")
-    model = str(ROOT / "tests" / "fixtures" / "format-1" / "models" / "cnn1d")
-    override(task, {**task.tiny, "model": model}).execute(tmp_path)
-    events, sums = (
-        list(csv.DictReader((tmp_path / f"{n}.csv").read_text().splitlines())) for n in ("events", "sums")
-    )
+    execute("explanations.py", tmp_path, model=str(ROOT / "tests/fixtures/format-1/models/cnn1d"))
+    events, sums = read_table(tmp_path / "events.csv"), read_table(tmp_path / "sums.csv")
     assert [row["Weights"] for row in events] == ["trained"] * 2 + ["random 0"] * 2
     assert 0 < float(events[0]["N2: both"]) != float(events[2]["N2: both"])
     assert float(sums[0]["Error of sum"]) < 0.02
+
+
+@slow
+def test_a_lost_electrode_is_marked_and_spares_the_rest_of_the_night(tmp_path):
+    execute("lost_electrodes.py", tmp_path)
+    (hum,), (thirds,) = read_table(tmp_path / "table.csv"), read_table(tmp_path / "thirds.csv")
+    assert hum["Filling"] == "50 Hz hum" and float(hum["Marked, %"]) > 95
+    assert float(hum["Other half against flat, points"]) < 4
+    assert (
+        0.5
+        < float(thirds["Each channel lost for a third"])
+        == pytest.approx(float(thirds["Kappa, intact"]), abs=0.15)
+    )
+    assert all(
+        int(row["Marked"]) <= 0.01 * int(row["Scored epochs"]) for row in read_table(tmp_path / "intact.csv")
+    )
+
+
+@slow
+def test_the_statistics_of_the_night_give_the_runs_own_kappa_on_whole_nights(tmp_path):
+    rows = {
+        name: kappas
+        for name, *kappas in execute("norm_statistics.py", tmp_path, epochs=10, learning_rate=0.02)
+    }
+    assert 0.2 < rows["Whole nights"][2] == pytest.approx(read_results(tmp_path)["kappa"], abs=0.01)
+    # These nights are shorter than two hours, so such a piece is the whole night.
+    assert rows["2-hour pieces"] == rows["Whole nights"] != rows["Untrimmed nights"]
+
+
+@slow
+def test_lightgbm_and_nightnet_are_scored_on_the_same_epochs(tmp_path):
+    from sklearn.metrics import cohen_kappa_score
+
+    rows = execute("nightnet/against_lightgbm.py", tmp_path, trees=20)
+    both = [read_predictions(tmp_path / name) for name in ("lightgbm", "nightnet")]
+    np.testing.assert_array_equal(both[0].truth, both[1].truth)
+    kappas = [cohen_kappa_score(predictions.truth, predictions.predicted) for predictions in both]
+    assert [row["kappa"] for row in rows] == pytest.approx(kappas) and kappas[0] > 0.3
+    assert rows[1]["kappa_difference"] == pytest.approx(kappas[1] - kappas[0])
+
+
+@slow
+def test_the_starter_is_checked_whole_in_pieces_and_altered(tmp_path):
+    execute("nightnet/check_starter.py", tmp_path)
+    kappas = {row["check"]: float(row["jsleep"]) for row in read_table(tmp_path / "table.csv")}
+    whole = kappas.pop("Kappa, whole nights")
+    assert whole > 0.5 and list(kappas.values()) == pytest.approx([whole] * 6, abs=0.15)
+
+
+@slow
+@pytest.mark.xdist_group("yasa")
+def test_the_judges_table_lists_their_disagreements_with_the_simulator(tmp_path, capsys):
+    execute("nightnet/judges.py", tmp_path, every=4)
+    printed, rows = capsys.readouterr().out, read_table(tmp_path / "table.csv")
+    epochs, kappa = (
+        int(re.search(r"on (\d+) simulated", printed)[1]),
+        float(re.search(r"kappa (\S+)", printed)[1]),
+    )
+    counts = [int(row["Epochs"]) for row in rows]
+    assert all(row["Simulator"] != row["The judges"] for row in rows) and counts == sorted(
+        counts, reverse=True
+    )
+    # Kappa is at most the share of epochs that agree.
+    assert 0.3 < kappa <= 1 - sum(counts) / epochs < 1
+    assert (tmp_path / "disagreements.png").read_bytes().startswith(b"\x89PNG")
+
+
+def simulated_kappa(model, subjects=2, epochs=240):
+    cohort = jsleep.simulator.SimulatedCohort(subjects, epochs)
+    nights = [cohort.load(entry, ["C4-M1"], 100) for entry in cohort.entries]
+    truth, predicted = np.concatenate([[night.stages, model.predict(night)[0]] for night in nights], axis=1)
+    return evaluation.scores(evaluation.confusion_matrix(truth, predicted, 5))["kappa"]
+
+
+@slow
+@pytest.mark.xdist_group("yasa")
+def test_a_rebuilt_starter_is_installed_and_stages_recordings(tmp_path):
+    execute("nightnet/starter.py", tmp_path / "run", install=str(tmp_path / "installed"), epochs=30)
+    assert simulated_kappa(jsleep.load_model(tmp_path / "installed")) > 0.2
+
+
+@slow
+@pytest.mark.xdist_group("yasa")
+def test_the_ablation_reports_the_kappa_of_the_model_that_it_trained(tmp_path):
+    execute("nightnet/ablation_signals.py", tmp_path, epochs=30)
+    (row,) = read_table(tmp_path / "table.csv")
+    kappa = simulated_kappa(jsleep.load_model(tmp_path / "the-starters-recipe"))
+    assert 0.2 < kappa == pytest.approx(float(row["Nights, kappa"]), abs=0.02)

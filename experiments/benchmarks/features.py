@@ -15,12 +15,14 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import edfio
 import numpy as np
 import scipy.signal
 import scipy.special
+import scipy.stats
 
 from experiments.benchmarks.timing import Comparison, in_turn, peak_mb, timed
-from jsleep import runtime
+from jsleep import features, runtime, transforms
 
 ORDERS = (0.1, 0.3, 0.5, 0.6)
 CORES = runtime.cpu_count()
@@ -28,8 +30,6 @@ CORES = runtime.cpu_count()
 
 def real_epochs(data: Path, band: tuple[float, float], order: int) -> np.ndarray:
     """A real night at 100 Hz, band-passed, as float32 `[epochs, 3000]`."""
-    import edfio
-
     signal = edfio.read_edf(data / "ucd-nights" / "ucddb018-PSG.edf").signals[0]
     samples = scipy.signal.resample_poly(signal.data, 100, round(signal.sampling_frequency))
     samples = scipy.signal.sosfiltfilt(
@@ -85,7 +85,6 @@ def peer_selected(x: np.ndarray) -> dict[str, Any]:
 def peer_plain(x: np.ndarray) -> dict[str, Any]:
     """You's 67 features by name."""
     import antropy
-    import scipy.stats
     from tsfresh.feature_extraction import feature_calculators as tsfresh
 
     found = peer_selected(x)
@@ -231,8 +230,6 @@ def _compare(
 
 
 def frft_features(data: Path) -> Comparison:
-    from jsleep import features
-
     x = real_epochs(data, (0.5, 35), 1)[:768:6].copy()
     peer = functools.partial(peer_frft_features, names=features.FRFT_FEATURE_NAMES)
     labels = {"work": "You's 83 features", "peer": "tsfresh, antropy, torch-frft, SciPy"}
@@ -242,8 +239,6 @@ def frft_features(data: Path) -> Comparison:
 
 
 def block_features(data: Path) -> Comparison:
-    from jsleep import features
-
     x = real_epochs(data, (0.3, 45), 4)[:768]
     peers = {
         f"{CORES} threads, batches of {n}": functools.partial(_in_threads, peer_block_features, x, n)
@@ -254,8 +249,6 @@ def block_features(data: Path) -> Comparison:
 
 
 def frft(data: Path) -> Comparison:
-    from jsleep import transforms
-
     x = real_epochs(data, (0.5, 35), 1)[:768:6].copy()
 
     def in_batches_of(n: int) -> list[np.ndarray]:
@@ -268,6 +261,3 @@ def frft(data: Path) -> Comparison:
     with _in_processes(peer_frft, x, (8, 16, 32)) as peers:
         peers |= {f"its own threads, batches of {n}": functools.partial(in_batches_of, n) for n in (8, 16)}
         return _compare(x, ours, peers, errors, 1e-3, work="FRFT at four orders", peer="torch-frft")
-
-
-CASES = {"frft_features": frft_features, "block_features": block_features, "frft": frft}

@@ -1,10 +1,9 @@
-"""Projections of the training time of each paper's tables, on this CPU and on one GPU. See docs/speed.md.
+"""Projections of the training time of each paper's tables on one GPU. See docs/measurements.md.
 
     python -m experiments.benchmarks.projection [PAPER...]
 
-The CPU's is the measured time of real steps on random inputs, times the number of updates. The GPU's comes from
-the operations, bytes and kernels of the step's accelerator form, with all folds under vmap; nothing runs on a GPU.
-Both leave out reading, features, fitting, compilation, validation and testing.
+They come from the counted operations, bytes and kernels of a step, with all folds under vmap. Nothing runs on a GPU.
+They leave out reading, features, fitting, compilation, validation and testing.
 """
 
 import dataclasses
@@ -17,11 +16,8 @@ import jax
 import numpy as np
 from absl import flags
 
-from experiments.benchmarks import random_cohort, roofline
-from experiments.benchmarks.random_cohort import SLEEP_EDF_20, SLEEP_EDF_78, Size
-from experiments.benchmarks.timing import timed
-from experiments.benchmarks.trainer import Job, Trainer
-from jsleep import cli, features, runtime
+from experiments.benchmarks import roofline
+from jsleep import cli, features
 from jsleep.config import Config, override
 from jsleep.errors import InputError, suggestion
 from jsleep.experiment import Sweep, load_experiment
@@ -29,7 +25,7 @@ from jsleep.report.wording import duration
 from jsleep.runs.device_check import accelerator_forms
 from jsleep.training import capacity, forward, steps
 from jsleep.training.batches import Shuffled
-from jsleep.training.dataset import Examples
+from jsleep.training.dataset import Dataset, Examples
 from jsleep.training.smote import SmoteWindows
 from jsleep.training.splits import Design, make_folds
 from jsleep.training.system import Phase, Source, System
@@ -39,7 +35,18 @@ from jsleep.training.system import Phase, Source, System
 _GPU = roofline.Gpu("A100 80 GB SXM", 19.5e12, 2039e9, launch_seconds=5e-6)
 _EFFICIENCIES = (1.0, 0.25)
 
+
+class Size(NamedTuple):
+    """A cohort. `stages` counts the epochs of W, N1, N2, N3 and REM."""
+
+    subjects: int
+    nights: int
+    stages: tuple[int, ...]
+
+
 # The counts are the papers' own. You's and Michielli's are of the epochs that they keep.
+_SLEEP_EDF_20 = Size(20, 39, (8_285, 2_804, 17_799, 5_703, 7_717))
+_SLEEP_EDF_78 = Size(78, 153, (65_951, 21_522, 69_132, 13_039, 25_835))
 _MASS = Size(62, 62, (5_435, 4_032, 25_287, 6_571, 8_925))
 _MICHIELLI = Size(10, 12, (850, 920, 4_960, 1_690, 1_860))
 _SLEEP_EDF_2002 = Size(8, 8, (8_055, 604, 3_621, 1_299, 1_609))
@@ -58,48 +65,50 @@ class Table(NamedTuple):
 
 
 _TABLES = [
-    *(Table(f"you/table{n}", "Sleep-EDF-20", SLEEP_EDF_20) for n in (5, 6, 7, 8)),
+    *(Table(f"you/table{n}", "Sleep-EDF-20", _SLEEP_EDF_20) for n in (5, 6, 7, 8)),
     *(Table(f"you/table{n}", "MASS SS3", _MASS) for n in (9, 10)),
     Table("michielli/tables5_6", "12 nights", _MICHIELLI),
     Table("yildirim/table11", "Sleep-EDF 2002", _SLEEP_EDF_2002),
     Table("yildirim/table11", "Sleep-EDF 2013", _SLEEP_EDF_2013),
     Table("yang/table1", "ISRUC, size assumed", _ISRUC),
-    *(Table(f"mousavi/table{n}", "Sleep-EDF-20", SLEEP_EDF_20) for n in (2, 3, 4)),
-    Table("mousavi/table4", "Sleep-EDF-78", SLEEP_EDF_78, (("folds", 10),)),
+    *(Table(f"mousavi/table{n}", "Sleep-EDF-20", _SLEEP_EDF_20) for n in (2, 3, 4)),
+    Table("mousavi/table4", "Sleep-EDF-78", _SLEEP_EDF_78, (("folds", 10),)),
 ]
 
 
-class Step:
-    """One network's step: its kernels on an accelerator, and its seconds here."""
+def dataset_of(size: Size, inputs: np.ndarray) -> Dataset:
+    """Nights of equal length, with the stages in random order."""
+    labels = np.random.default_rng(0).permutation(np.repeat(np.arange(5, dtype=np.int32), size.stages))
+    lengths = [len(night) for night in np.array_split(labels, size.nights)]
+    night, epoch = np.repeat(np.arange(size.nights), lengths), np.concatenate([np.arange(n) for n in lengths])
+    return Dataset(
+        inputs=inputs,
+        labels=labels,
+        usable=np.ones(len(night), bool),
+        night=night,
+        subject=night * size.subjects // size.nights,
+        epoch=epoch,
+        onset=30.0 * epoch,
+        night_names=tuple(map(str, range(size.nights))),
+        subject_names=tuple(map(str, range(size.subjects))),
+    )
 
-    def __init__(self, phase: Phase, shape: tuple[int, ...]) -> None:
-        sample = Size(1, 1, (20,) * 5)
-        dataset = random_cohort.dataset_of(sample, random_cohort.in_memory(sample, shape))
-        self._examples = Examples(dataset, np.arange(100), dataset.labels)
-        self._phase, self._shape = phase, shape
-        self.kernels, self.seconds = functools.cache(self._kernels), functools.cache(self._seconds)
 
-    def _kernels(self, n_folds: int) -> list[roofline.Kernel]:
-        table, chunk = capacity.blank_feed(forward.batch_shape(self._phase, self._shape))
-        with accelerator_forms():
-            one = capacity.abstract_state(self._phase, self._examples), chunk
-            folds = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((n_folds, *leaf.shape), leaf.dtype), one)
-            step = jax.vmap(functools.partial(steps.train_steps, self._phase), (None, 0, 0))
-            return roofline.kernels(jax.make_jaxpr(step)(table, *folds).jaxpr)
-
-    def _seconds(self, n_folds: int, n_steps: int) -> float:
-        """Of one step of `n_folds` folds side by side, at most one on each device."""
-        fitted = capacity.fitted_on_sample(self._phase, self._examples)
-        trainer = Trainer(Job(self._phase, self._shape, fitted, n_steps), n_folds)
-        trainer()
-        return float(np.median([timed(trainer)[0] for _ in range(3)])) / n_steps
+def step_kernels(phase: Phase, shape: tuple[int, ...], n_folds: int) -> list[roofline.Kernel]:
+    """Of one training step of all folds, in the form that an accelerator gets."""
+    dataset = dataset_of(Size(1, 1, (20,) * 5), np.random.default_rng(0).random((100, *shape), np.float32))
+    table, chunk = capacity.blank_feed(forward.batch_shape(phase, shape))
+    with accelerator_forms():
+        one = capacity.abstract_state(phase, Examples(dataset, np.arange(100), dataset.labels)), chunk
+        folds = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((n_folds, *leaf.shape), leaf.dtype), one)
+        step = jax.vmap(functools.partial(steps.train_steps, phase), (None, 0, 0))
+        return roofline.kernels(jax.make_jaxpr(step)(table, *folds).jaxpr)
 
 
 class Cost(NamedTuple):
     """Totals over folds and passes. `gpu_seconds` has a value for each efficiency."""
 
     updates: float
-    cpu_seconds: float
     operations: float
     n_bytes: float
     kernels: float
@@ -115,15 +124,16 @@ def runs(table: Table) -> list[Config]:
     if not isinstance(experiment, Sweep):
         return [override(experiment, dict(table.settings))]
     return [
-        override(experiment.base, {**own, **dict(table.settings)}) for own in experiment.variants.values()
+        override(experiment.base, {**variant, **dict(table.settings)})
+        for variant in experiment.variants.values()
     ]
 
 
 def steps_a_pass(config: Config, system: System, phase: Phase, size: Size) -> list[int]:
     """For each fold, from the run's own folds and batches. A phase's `select` is taken to keep every epoch."""
-    dataset, rng = random_cohort.dataset_of(size, np.empty(0)), np.random.default_rng(0)
+    dataset, rng = dataset_of(size, np.empty(0)), np.random.default_rng(0)
     labels = system.labels(dataset.labels, dataset.labels)
-    if system.subsample and size is SLEEP_EDF_20:
+    if system.subsample and size is _SLEEP_EDF_20:
         labels = np.where(system.subsample(dataset, rng), labels, -1)
     dataset, batches = dataclasses.replace(dataset, labels=labels), phase.batches
     if isinstance(batches, SmoteWindows):  # As many epochs, without the search for neighbours.
@@ -145,23 +155,17 @@ def _input_shape(config: Any, system: System, channels: tuple[str, ...]) -> tupl
     return len(channels), 30 * system.fs
 
 
-def costs(config: Config, size: Size, known: dict[Any, Step], borrowed: tuple[str, ...]) -> Iterator[Cost]:
+def costs(config: Config, size: Size, shared: tuple[str, ...]) -> Iterator[Cost]:
     """Of each phase that one run trains itself."""
     channels = config.channels or tuple(config.preferred_channels()[0])
     system = config.build(Source(channels))
     shape = _input_shape(config, system, channels)
-    for phase in (phase for phase in system.phases if phase.name not in borrowed):
-        # Networks that differ only in their number of classes are timed once.
-        step = known.setdefault((repr(phase.network.clone(n_classes=0)), shape), Step(phase, shape))
+    for phase in (phase for phase in system.phases if phase.name not in shared):
         counts = phase.epochs * np.array(steps_a_pass(config, system, phase, size))
-        kernels, devices = step.kernels(len(counts)), min(len(counts), jax.device_count())
+        kernels, longest = step_kernels(phase, shape, len(counts)), counts.max()
         operations, n_bytes, calls = np.sum([np.array([*k[1:], 1]) * k.calls for k in kernels], axis=0)
-        # Enough steps to hide the cost of a call.
-        n_steps = 2 if operations / len(counts) > 2e9 else 32
-        turns, longest = -(-len(counts) // devices), counts.max()
         yield Cost(
             counts.sum(),
-            turns * counts.mean() * step.seconds(devices, n_steps),
             longest * operations,
             longest * n_bytes,
             longest * calls,
@@ -169,22 +173,21 @@ def costs(config: Config, size: Size, known: dict[Any, Step], borrowed: tuple[st
         )
 
 
-def row(table: Table, known: dict[Any, Step]) -> str:
+def row(table: Table) -> str:
     configs = runs(table)
     shared = getattr(_experiment(table), "shared_phases", ())
     parts = [
         cost
         for number, config in enumerate(configs)
-        for cost in costs(config, table.size, known, shared if number else ())
+        for cost in costs(config, table.size, shared if number else ())
     ]
     total = Cost._make(map(sum, zip(*parts, strict=True)))
-    bound = "up to " * any(config.patience for config in configs)
+    bound = "up to " if any(config.patience for config in configs) else ""
     cells = [
         f"`{table.file}`",
         table.cohort,
         str(len(configs)),
         f"{bound}{total.updates:,.0f}",
-        f"{bound}{duration(total.cpu_seconds)}",
         *(f"{value:,.1f}" for value in (total.operations / 1e12, total.n_bytes / 1e12, total.kernels / 1e6)),
         " to ".join(map(duration, total.gpu_seconds)),
     ]
@@ -195,15 +198,13 @@ def main(names: list[str]) -> None:
     papers = {table.file.partition("/")[0] for table in _TABLES}
     if unknown := [name for name in names if name not in papers]:
         raise InputError(f"There is no paper {unknown[0]!r}. {suggestion(unknown[0], papers)}")
-    runtime.configure(cpu_devices=min(runtime.cpu_count(), 8))
     print(
-        f"| Table | Cohort | Runs | Updates of all folds | Projection, {runtime.cpu_count()} cores | TFLOP | TB "
-        f"| Million kernels | Projection, {_GPU.name} |\n{'|---' * 9}|"
+        f"| Table | Cohort | Runs | Updates of all folds | TFLOP | TB "
+        f"| Million kernels | Projection, {_GPU.name} |\n{'|---' * 8}|"
     )
-    known: dict[Any, Step] = {}
     for table in _TABLES:
         if not names or table.file.partition("/")[0] in names:
-            print(row(table, known), flush=True)
+            print(row(table), flush=True)
     print(
         "\nThese are projections of the training steps alone, so classifiers without steps add nothing. Nothing "
         f"has run on a GPU. Its range is from {_EFFICIENCIES[0]:.0%} to {_EFFICIENCIES[1]:.0%} of "

@@ -5,16 +5,14 @@ YASA reads only the one channel and draws nothing. In the whole process, jsleep 
 
 import csv
 import os
-import subprocess
-import sys
 import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks.timing import Comparison, in_turn, peak_mb, timed
-from jsleep.data import STAGES, load_night
+from experiments.benchmarks.timing import Comparison, in_turn, peak_mb, run_python, timed
+from jsleep import STAGES, load_model, load_night, scoring
 from jsleep.evaluation import confusion_matrix, scores
 
 YASA = """
@@ -30,7 +28,7 @@ def stage(recording, table):
 LEAST_KAPPA = 0.6
 
 
-def whole_process(data: Path) -> Comparison:
+def scoring_process(data: Path) -> Comparison:
     recording = _recordings(data)[0]
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch)
@@ -39,10 +37,10 @@ def whole_process(data: Path) -> Comparison:
             env.pop(setting, None)
         ours = ["-m", "jsleep.score", str(recording), f"--out={out}"]
         peer = ["-c", f"{YASA}\nstage({str(recording)!r}, {str(_peer_table(out, recording))!r})"]
-        cold, _ = timed(lambda: _python(ours, env))
-        megabytes = _python(ours, env)
-        _python(peer, env)
-        seconds, peer_seconds = in_turn(lambda: _python(ours, env), lambda: _python(peer, env))
+        cold, _ = timed(lambda: run_python(ours, env))
+        megabytes = run_python(ours, env)
+        run_python(peer, env)
+        seconds, peer_seconds = in_turn(lambda: run_python(ours, env), lambda: run_python(peer, env))
         return Comparison(
             work="Scoring a night, whole process, caches warm",
             peer="YASA",
@@ -56,13 +54,10 @@ def whole_process(data: Path) -> Comparison:
         )
 
 
-def further_nights(data: Path) -> Comparison:
-    from jsleep import scoring
-    from jsleep.scoring.staging import open_model
-
+def scoring_batch(data: Path) -> Comparison:
     recordings = _recordings(data)
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        out, model = Path(scratch), open_model("starter")
+        out, model = Path(scratch), load_model("starter")
 
         def ours() -> None:
             if failures := scoring.score_all(recordings, out, model, formats=["csv"]).failures:
@@ -78,7 +73,7 @@ def further_nights(data: Path) -> Comparison:
                 yasa["stage"](recording, _peer_table(out, recording))
 
         peer()
-        seconds, peer_seconds = in_turn(ours, peer, rounds=5)
+        seconds, peer_seconds = in_turn(ours, peer, rounds=3)
         return Comparison(
             work="Each further night of a batch, stages only",
             peer="YASA",
@@ -97,17 +92,6 @@ def _recordings(data: Path) -> list[Path]:
 
 def _peer_table(out: Path, recording: Path) -> Path:
     return out / f"yasa-{recording.stem}.csv"
-
-
-def _python(arguments: list[str], env: dict[str, str]) -> float:
-    """Runs Python to its end, and returns its peak resident memory in MB."""
-    with subprocess.Popen(
-        [sys.executable, "-Wignore", *arguments], env=env, stdout=subprocess.DEVNULL
-    ) as child:
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise AssertionError(f"python {' '.join(arguments)} failed")
-    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def _agreement(out: Path, recordings: list[Path]) -> str:
@@ -133,6 +117,3 @@ def _agreement(out: Path, recordings: list[Path]) -> str:
     if between < LEAST_KAPPA:
         raise AssertionError(f"jsleep and YASA agree with a kappa of only {between:.2f}")
     return f"kappa {between:.2f}; with the expert {our_kappa:.2f} (YASA {peer_kappa:.2f})"
-
-
-CASES = {"scoring_process": whole_process, "scoring_batch": further_nights}

@@ -5,25 +5,79 @@ cross-validation; PyTorch runs one fold on all of them. The time is that of one 
 pass, the loss, the gradients and the update. The inputs are random, since time does not depend on them.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from experiments.benchmarks.timing import Comparison, in_turn, peak_mb, timed
-from experiments.benchmarks.trainer import Job, Trainer
 from jsleep import runtime, systems
-from jsleep.models.convolution import convolve
+from jsleep.data import STAGES
+from jsleep.training import forward, steps
+from jsleep.training.batches import Plan
+from jsleep.training.dataset import aligned_empty
+from jsleep.training.feed import Feed, Supply
 from jsleep.training.stack import Stack
 from jsleep.training.system import Phase, Source
-from jsleep.training.trees import stacked
+from jsleep.training.trees import unstacked
 
 _TOLERANCE = 1e-3
-# The median of fewer is at the mercy of a shared machine.
-_ROUNDS = 7
+
+
+class Job(NamedTuple):
+    """A phase, the shape of one epoch's input, what the phase would have fitted, and the steps to time."""
+
+    phase: Phase
+    input_shape: tuple[int, ...]
+    fitted: dict[str, Any]
+    n_steps: int
+
+
+class Trainer:
+    """`job.n_steps` steps of each fold, at every call. There is one fold on each device.
+
+    `inputs` and `labels` are the steps' batches, with the classes as the network counts them.
+    """
+
+    def __init__(self, job: Job) -> None:
+        phase, rng = job.phase, np.random.default_rng(0)
+        shape = forward.batch_shape(phase, job.input_shape)
+        rows = np.arange(job.n_steps * shape[0] * shape[1]).reshape(job.n_steps, *shape[:2])
+        inputs = rng.standard_normal(dtype=np.float32, out=aligned_empty((rows.size, *job.input_shape)))
+        n_classes = getattr(phase.network, "n_classes", len(STAGES))
+        classes = np.arange(len(phase.targets) if phase.targets else n_classes)
+        labels = rng.choice(classes[phase.classes_of(classes) >= 0], rows.size)
+        self.inputs, self.labels = inputs.reshape(job.n_steps, *shape), phase.classes_of(labels)[rows]
+        self.stack = stack = Stack(jax.device_count())
+
+        def begin(fold: jax.Array) -> steps.State:
+            key = steps.fold_key(0, fold, 0)
+            return steps.initial_state(
+                phase, key, forward.fresh_variables(phase, key, job.fitted, shape), shape
+            )
+
+        self._state = stack.map(begin, once=True)(stack.put(np.arange(stack.size, dtype=np.int32)))
+        self.variables = unstacked(stack.get(self._state.variables))[0]
+        feed = Feed(stack, Supply(inputs, labels, resident=True), [Plan(rows)] * stack.n_folds)
+        self._table, self._chunk = feed.chunk(0, job.n_steps)
+        self._train = stack.map(
+            functools.partial(steps.train_steps, phase, vmapped=False), donate=1, shared=1
+        )
+        self._apply = jax.jit(functools.partial(forward.apply, phase))
+
+    def logits(self) -> np.ndarray:
+        """Of the first batch, with the first fold's starting weights."""
+        return np.asarray(
+            self._apply(self.variables, self.inputs[0], np.ones(self.labels.shape[1:], bool))[0]
+        )
+
+    def __call__(self) -> None:
+        self._state, totals = self._train(self._table, self._state, self._chunk)
+        if not np.isfinite(totals).all():
+            raise AssertionError("The loss is not finite.")
 
 
 def _difference(name: str, ours: np.ndarray, theirs: np.ndarray) -> float:
@@ -111,11 +165,12 @@ def _compare(name: str, jobs: Sequence[Job], make_peer: Callable[[Job, Trainer],
     for job, trainer in zip(jobs, trainers, strict=True):
         peer, difference = make_peer(job, trainer)
         peer()
-        own, other = in_turn(trainer, peer, _ROUNDS)
-        compiling, own, worst = compiling - own, own / trainer.stack.size, max(worst, difference)
-        ours, theirs = ours + own / job.n_steps, theirs + other / job.n_steps
+        seconds, peer_seconds = in_turn(trainer, peer)
+        compiling, worst = compiling - seconds, max(worst, difference)
+        seconds /= trainer.stack.size
+        ours, theirs = ours + seconds / job.n_steps, theirs + peer_seconds / job.n_steps
         rates.append(
-            f"{job.phase.name} {trainer.labels.size / own:,.0f} against {trainer.labels.size / other:,.0f}"
+            f"{job.phase.name} {trainer.labels.size / seconds:,.0f} against {trainer.labels.size / peer_seconds:,.0f}"
         )
     return Comparison(
         work=f"Training step of {name}",
@@ -143,83 +198,29 @@ def cascaded_lstm(_: Path) -> Comparison:
 
 
 def cnn1d(_: Path) -> Comparison:
-    return _compare("cnn1d", [Job(phase, (1, 3000), {}, 8) for phase in _phases("cnn1d")])
+    return _compare("cnn1d", [Job(phase, (1, 3000), {}, 4) for phase in _phases("cnn1d")])
 
 
 def cnn_lstm(_: Path) -> Comparison:
     """One channel at 200 Hz."""
     fitted = {"amplitude": np.ones(1, np.float32)}
-    return _compare("cnn_lstm", [Job(phase, (1, 6000), fitted, 6) for phase in _phases("cnn_lstm")])
+    return _compare("cnn_lstm", [Job(phase, (1, 6000), fitted, 4) for phase in _phases("cnn_lstm")])
 
 
 def sleepeegnet(_: Path) -> Comparison:
-    return _compare("sleepeegnet", [Job(phase, (1, 3000), {}, 8) for phase in _phases("sleepeegnet")])
+    return _compare("sleepeegnet", [Job(phase, (1, 3000), {}, 4) for phase in _phases("sleepeegnet")])
 
 
 def tinysleepnet(_: Path) -> Comparison:
-    return _compare("tinysleepnet", [Job(*_phases("tinysleepnet"), (1, 3000), {}, 3)], _baseline_peer)
+    return _compare("tinysleepnet", [Job(*_phases("tinysleepnet"), (1, 3000), {}, 2)], _baseline_peer)
 
 
 def usleep(_: Path) -> Comparison:
     """An EEG and an EOG channel."""
     (phase,) = systems.default_config("usleep").build(Source(("Fpz-Cz", "EOG horizontal"))).phases
-    return _compare("usleep", [Job(phase, (2, 3840), {}, 2)], _baseline_peer)
+    return _compare("usleep", [Job(phase, (2, 3840), {}, 1)], _baseline_peer)
 
 
 def seqsleepnet(_: Path) -> Comparison:
     fitted = {"mean": np.zeros((1, 1, 129), np.float32), "scale": np.ones((1, 1, 129), np.float32)}
     return _compare("seqsleepnet", [Job(*_phases("seqsleepnet"), (1, 29, 129), fitted, 4)], _baseline_peer)
-
-
-def convolutions(_: Path) -> Comparison:
-    """cnn1d's three large convolutions and their gradients, against a square product of as many operations."""
-    runtime.configure(cpu_devices=runtime.cpu_count())
-    stack, rng = Stack(jax.device_count()), np.random.default_rng(0)
-    repeats, side = 8, 2048
-    # (length, size, channels, features) of layers 5, 6 and 8.
-    layers = [(498, 13, 128, 128), (486, 7, 128, 256), (240, 8, 256, 128)]
-    pairs = [
-        tuple(rng.standard_normal(s, np.float32) for s in [(32, n, c), (k, c, f)]) for n, k, c, f in layers
-    ]
-    operations = sum(3 * 2 * 32 * (n - k + 1) * k * c * f for n, k, c, f in layers)
-
-    def repeated(step: Callable[[Any], Any], start: Any) -> Callable[[], Any]:
-        run = stack.map(lambda value: jax.lax.fori_loop(0, repeats, lambda _, value: step(value), value))
-        value = stack.put(stacked([start] * stack.size))
-        return lambda: jax.block_until_ready(run(value))
-
-    def descend(pairs: Any) -> Any:
-        gradients = jax.grad(lambda pairs: sum(jnp.square(convolve(*pair)).mean() for pair in pairs))(pairs)
-        return jax.tree.map(lambda value, gradient: value - 1e-3 * gradient, pairs, gradients)
-
-    square = np.linalg.qr(rng.standard_normal((side, side), np.float32))[0]  # Its powers stay in range.
-    ours, peer = repeated(descend, pairs), repeated(lambda matrix: matrix @ matrix, square)
-    first, peak = timed(ours)[0], peak_mb()
-    peer()
-    own, other = in_turn(ours, peer)
-    calls = repeats * stack.size
-    matmul_rate = 2 * side**3 * calls / other
-
-    x, kernel = pairs[0][0][:1], pairs[0][1]
-    direct = np.einsum("bnck,kcf->bnf", np.lib.stride_tricks.sliding_window_view(x, len(kernel), 1), kernel)
-    error = np.abs(jax.jit(convolve)(x, kernel) - direct).max() / np.abs(direct).max()
-    if not error < _TOLERANCE:
-        raise AssertionError(f"The convolution differs from the direct sum by {error}.")
-    return Comparison(
-        work="cnn1d's large convolutions, with gradients",
-        peer="a matmul of as many operations",
-        unit="a batch",
-        seconds=own / calls,
-        peer_seconds=operations / matmul_rate,
-        compile_seconds=max(first - own, 0.0),
-        agreement=f"within {error:.0e} of the direct sum",
-        peak_mb=peak,
-        remark=f"{operations * calls / own / 1e9:.0f} GFLOP/s, counting the direct sum's operations, of which the "
-        f"Fourier tiles need about a third; the matmul reaches {matmul_rate / 1e9:.0f}.",
-    )
-
-
-CASES = {
-    case.__name__: case
-    for case in (cascaded_lstm, cnn1d, cnn_lstm, sleepeegnet, tinysleepnet, usleep, seqsleepnet, convolutions)
-}

@@ -1,9 +1,13 @@
 """What every benchmark case returns, and how it times two rivals fairly."""
 
 import dataclasses
+import os
+import resource
 import statistics
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 
@@ -44,7 +48,18 @@ def in_turn(ours: Callable[[], Any], peer: Callable[[], Any], rounds: int = 3) -
 
 def peak_mb() -> float:
     """This process's peak resident memory so far."""
-    import resource
-    import sys
+    return _megabytes(resource.getrusage(resource.RUSAGE_SELF))
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+def run_python(arguments: list[str], environment: Mapping[str, str]) -> float:
+    """Runs Python to its end, and returns its peak resident memory in MB."""
+    command = [sys.executable, "-Wignore", *arguments]
+    with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as child:
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise AssertionError(f"python {' '.join(arguments)} failed")
+    return _megabytes(usage)
+
+
+def _megabytes(usage: resource.struct_rusage) -> float:
+    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

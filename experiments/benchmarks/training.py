@@ -5,28 +5,23 @@ import dataclasses
 import io
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from experiments.benchmarks.timing import Comparison, peak_mb, timed
+from jsleep import Lanes, run, runtime
+from jsleep.features import selection
+from jsleep.runs.preparation import prepare
+from jsleep.systems.frft_bilstm import FrftBilstm
+from jsleep.training.dataset import Dataset
+from jsleep.training.splits import Fold
 
-if TYPE_CHECKING:
-    from jsleep.systems.frft_bilstm import FrftBilstm
-    from jsleep.training.dataset import Dataset
-    from jsleep.training.splits import Fold
-
-_PASSES = 6
+_PASSES = 4
 
 
 def frft_bilstm_training(data: Path) -> Comparison:
-    from jsleep import runtime
-
     runtime.configure(cpu_devices=runtime.cpu_count())
-    from jsleep.run import run
-    from jsleep.runs.preparation import prepare
-    from jsleep.systems.frft_bilstm import FrftBilstm
-
     # The paper's protocol has full batches only, so both sides take the very same steps.
     config = FrftBilstm(data=str(data / "sleep-edf-20-features"), protocol="paper", learning_rate=1e-3)
 
@@ -68,13 +63,10 @@ def frft_bilstm_training(data: Path) -> Comparison:
     )
 
 
-def _torch_fold(config: "FrftBilstm", dataset: "Dataset", fold: "Fold") -> tuple[float, int]:
+def _torch_fold(config: FrftBilstm, dataset: Dataset, fold: Fold) -> tuple[float, int]:
     """The seconds of one fold's training steps, and its number of correct test epochs."""
     import torch
     from torch import nn
-
-    from jsleep.features import selection
-    from jsleep.training.batches import Lanes
 
     torch.manual_seed(fold.number)
     inputs = dataset.inputs.take(fold.train, axis=0)
@@ -123,6 +115,3 @@ def _torch_fold(config: "FrftBilstm", dataset: "Dataset", fold: "Fold") -> tuple
     with torch.no_grad():
         tested = [pair for night in batches(fold.test) for pair in outputs(night)]
     return seconds, sum(int((logits.argmax(1) == labels).sum()) for logits, labels in tested)
-
-
-CASES = {"frft_bilstm_training": frft_bilstm_training}

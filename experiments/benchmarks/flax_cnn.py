@@ -30,7 +30,7 @@ class Cnn(nn.Module):
         return nn.Dense(5)(nn.max_pool(x, (4,), (4,)).reshape(*inputs.shape[:2], -1))
 
 
-def stock_cnn(_: Path) -> Comparison:
+def flax_cnn(_: Path) -> Comparison:
     runtime.configure()
     rng = np.random.default_rng(0)
     inputs = rng.standard_normal((_FOLDS, _STEPS * _BATCH, 3000), np.float32)
@@ -73,7 +73,7 @@ def stock_cnn(_: Path) -> Comparison:
     short, long, theirs = map(statistics.median, zip(*rounds, strict=True))
     n_steps = _FOLDS * _STEPS * _FURTHER_PASSES
     return Comparison(
-        work="A stock Flax CNN through `cross_validate`",
+        work="A plain Flax CNN through `cross_validate`",
         peer="PyTorch",
         unit="a step",
         seconds=(long - short) / n_steps,
@@ -83,6 +83,3 @@ def stock_cnn(_: Path) -> Comparison:
         peak_mb=peak,
         remark=f"A whole call of one pass, with tracing and testing, takes {short:.1f} s.",
     )
-
-
-CASES = {"stock_cnn": stock_cnn}
