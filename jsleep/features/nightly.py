@@ -20,8 +20,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jsleep.errors import InputError
+from jsleep.kernels import device
 from jsleep.runtime import in_threads
-from jsleep.transforms._common import for_device, namespace, unmasked
+from jsleep.transforms._common import namespace, unmasked
 from jsleep.transforms.filters import edge_padding, filter_runs
 
 _FILTERED_AT_ONCE = 2**16
@@ -80,7 +81,7 @@ def map_epochs(
       `[epochs, ...]`, NaN in the gaps. Results that are not floating point become float32. They are in NumPy,
       unless `signals` is traced.
     """
-    chunk = chunk or for_device(64)
+    chunk = chunk or device.batch_size(64)
     if is_traced(signals):
         return _map_traced(function, signals, chunk)
     signals = np.asarray(unmasked(signals))
@@ -102,7 +103,7 @@ def map_epochs(
         result[present[first : first + chunk]] = of_chunk(first)
 
     rest = range(chunk, len(present), chunk)
-    if threads and jax.default_backend() == "cpu":
+    if threads and device.on_cpu():
         in_threads(fill, rest)
     else:
         for first in rest:
@@ -142,8 +143,9 @@ def filter_night(
     sos = np.array(sos, np.float64)
     if is_traced(signals):
 
-        def of_channel(own: Any) -> Any:
-            return only(present_epochs(own), filter_runs(own, present_epochs(own), sos, zero_phase))
+        def of_channel(epochs: Any) -> Any:
+            present = present_epochs(epochs)
+            return only(present, filter_runs(epochs, present, sos, zero_phase))
 
         return jax.vmap(of_channel, 1, 1)(signals)  # type: ignore[return-value]
     result = np.full(signals.shape, np.nan, np.float32)

@@ -1,10 +1,13 @@
 """What the device is, and the choices that follow from it."""
 
+import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 _CPU_OPTIONS = {
     # XLA stops at 256 bits unless asked. A processor without AVX-512 ignores this.
@@ -14,6 +17,8 @@ _CPU_OPTIONS = {
 }
 # For a program that runs only once, whose compilation is most of its cost.
 _UNOPTIMISED = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+# It is part of the key of JAX's caches, so a function is traced again when it changes.
+_as_accelerator = jax.make_user_context(False)
 
 
 def kind() -> str:
@@ -21,8 +26,19 @@ def kind() -> str:
     return jax.default_backend()
 
 
+def names() -> list[str]:
+    """The model of each device, such as "NVIDIA H100"."""
+    return [device.device_kind for device in jax.devices()]
+
+
 def on_cpu() -> bool:
-    return kind() == "cpu"
+    """Whether to take the forms that suit a CPU."""
+    return kind() == "cpu" and not _as_accelerator.value
+
+
+def as_accelerator() -> contextlib.AbstractContextManager[Any]:
+    """What is traced inside takes the forms meant for a GPU or TPU, so that a CPU can check them."""
+    return _as_accelerator(True)
 
 
 @functools.cache
@@ -42,6 +58,23 @@ def memory_bytes() -> int:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
 
 
+def batch_size(for_cpu: int) -> int:
+    """A batch size that suits a CPU's cache, enlarged to keep an accelerator busy."""
+    return for_cpu if on_cpu() else 16 * for_cpu
+
+
+def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which a CPU computes once, as it does the gradient.
+
+    Otherwise XLA fuses it into each of its readers, and computes it again for every value that they read.
+    A jitted function inside, such as `jnp.where`, is kept apart too, at the cost of a pass over memory.
+    """
+    if not on_cpu():
+        return function(*arguments)
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(function)(*arguments)
+
+
 def chunk_bytes() -> int:
     """The batches of one call: enough to hide its cost, and so few that a CPU answers SIGTERM within seconds."""
     return 2**25 if on_cpu() else 2**28
@@ -56,7 +89,7 @@ def compiler_options(deterministic: bool = False, once: bool = False) -> dict[st
     """XLA's options for a program. One that runs only `once` is not optimised for a CPU."""
     if kind() == "gpu" and deterministic:
         return {"xla_gpu_deterministic_ops": True}
-    wanted = (_CPU_OPTIONS | (_UNOPTIMISED if once else {})) if on_cpu() else {}
+    wanted = (_CPU_OPTIONS | (_UNOPTIMISED if once else {})) if kind() == "cpu" else {}
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 

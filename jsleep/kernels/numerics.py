@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple
 
 import jax
 
+from jsleep.kernels import device
+
 Kernels = Literal["fast", "plain"]
 Precision = Literal["float32", "bfloat16", "fast"]
 
@@ -34,3 +36,8 @@ _current = jax.make_user_context(Numerics(kernels="plain"))
 def current() -> Numerics:
     """The settings in effect. A network that is called outside jsleep's own programs is plain."""
     return _current.value
+
+
+def uses_fast_kernels() -> bool:
+    """They are written for a CPU. An accelerator is quicker with the plain layers."""
+    return current().kernels == "fast" and device.on_cpu()

@@ -1,167 +1,192 @@
-"""Keeping stock convolutions fast on a CPU.
+"""How the fast kernels and bfloat16 reach any network: operations are replaced in its traced program.
 
-XLA has a fast CPU kernel for one layout of a convolution, and brings others into it only outside loops. The
-gradient of `flax.linen.Conv` has another layout, so inside a `scan` it runs about twenty times slower. These
-wrappers trace a function, and replace the convolutions in it, at any depth.
+    gradients = for_device(jax.grad(lambda params: loss(with_fast_layers(network.apply)(params, inputs))))
+
+Both wrappers follow the `Numerics` that are in effect when they are called.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
+from jax.extend.core import primitives
 from jaxtyping import Array
 
-from jsleep.models.convolution import MaxPool, convolve
-from jsleep.models.layers import on_cpu
+from jsleep.kernels import convolution, device, numerics, pooling
+from jsleep.kernels.lstm import fast_lstm
+from jsleep.kernels.substitution import MadeBy, Substitute, call_with
 
-# Given an equation, a function of its operands that takes its place, or None to keep it.
-Rule = Callable[[core.JaxprEqn], Callable[..., Array] | None]
-Rules = Mapping[core.Primitive, Rule]
-# `convolve` makes a copy of its input for each tap of a kernel that it does not tile.
+# A convolution's input is copied for each tap, and a pool's loop is unrolled.
 _MOST_TAPS = 16
-# Fewer features than `_NARROW` waste most of each vector. From a length of `_LONG`, that repays a wider kernel.
-_NARROW, _LONG, _AT_ONCE = 16, 8192, 4
+# Fewer features or channels than `_NARROW` waste most of each vector. From a length of `_LONG`, that matters.
+_NARROW, _LONG = 16, 8192
+# From this size of pool, picking out the maxima's patches is quicker than a product with all patches.
+_WIDE_POOL = 8
 
 
-def in_fast_layout(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with each convolution in XLA's fast layout. Wrap it around a gradient, not inside one."""
+def with_fast_layers(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with the fast kernels in the place of its layers. Wrap a network in it, inside any gradient."""
     rules = {
-        lax.conv_general_dilated_p: lambda equation: functools.partial(_channels_last, **equation.params)
+        lax.conv_general_dilated_p: _fast_convolution,
+        lax.reduce_window_max_p: _fast_pool,
+        primitives.jit_p: _fold_scaling_into_lstm,
     }
-    return _replacing(rules, function)
+    return lambda *arguments: call_with(rules if numerics.uses_fast_kernels() else {}, function, *arguments)
 
 
-def as_products(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with its plain 1-D convolutions as matrix products, which are quicker still.
+def for_device(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, in the chosen precision, with its convolutions in the device's layout. Wrap a gradient in it.
 
-    Long, narrow ones are widened instead. Plain 1-D max pools are replaced too, since XLA takes their gradient
-    with a slow scatter.
+    XLA has a fast CPU kernel for one layout of a convolution, and brings others into it only outside loops. A
+    convolution's gradient has another layout, so inside a `scan` it would run about twenty times slower.
+    A layout changes no value and no derivative, so plain kernels have it too.
     """
-    rules = {
-        lax.conv_general_dilated_p: lambda e: _widened(e) or _by_products(e),
-        lax.reduce_window_max_p: _pool,
-    }
-    return _replacing(rules, function)
+
+    def rounded(*arguments: Any) -> Any:
+        rules = dict.fromkeys([lax.dot_general_p, lax.conv_general_dilated_p], _in_bfloat16)
+        return call_with(rules if numerics.current().precision == "bfloat16" else {}, function, *arguments)
+
+    def laid_out(*arguments: Any) -> Any:
+        rules = {lax.conv_general_dilated_p: _in_channels_last}
+        return call_with(rules if device.on_cpu() else {}, rounded, *arguments)
+
+    return laid_out
 
 
-def _channels_last(x: Array, kernel: Array, *, dimension_numbers: Any, **params: Any) -> Array:
-    of_x, of_kernel, of_result = dimension_numbers
-    x, kernel = x.transpose(of_x[0], *of_x[2:], of_x[1]), kernel.transpose(*of_kernel[2:], *of_kernel[1::-1])
-    last = x.ndim - 1
+def _in_bfloat16(equation: core.JaxprEqn, _: MadeBy) -> Substitute | None:
+    if _asks_for_precision(equation) or not _is_float32(equation):
+        return None
+    params = {**equation.params, "preferred_element_type": np.dtype(np.float32)}
+
+    def product(a: Array, b: Array) -> Array:
+        return equation.primitive.bind(a.astype(jnp.bfloat16), b.astype(jnp.bfloat16), **params)
+
+    return Substitute(product, equation.invars)
+
+
+def _in_channels_last(equation: core.JaxprEqn, _: MadeBy) -> Substitute:
+    of_x, of_kernel, of_result = equation.params["dimension_numbers"]
+    last = len(of_x) - 1
     data = (0, last, *range(1, last))
     layout = lax.ConvDimensionNumbers(data, (last, last - 1, *range(last - 1)), data)
-    # Without the barriers, XLA folds the transposes back into the convolution.
-    operands = lax.optimization_barrier((x, kernel))
-    y = lax.optimization_barrier(
-        lax.conv_general_dilated_p.bind(*operands, dimension_numbers=layout, **params)
-    )
-    return y.transpose(np.argsort([of_result[0], *of_result[2:], of_result[1]]))
+
+    def convolve(x: Array, kernel: Array) -> Array:
+        x = x.transpose(of_x[0], *of_x[2:], of_x[1])
+        kernel = kernel.transpose(*of_kernel[2:], of_kernel[1], of_kernel[0])
+        # Without the barriers, XLA folds the transposes back into the convolution.
+        operands = lax.optimization_barrier((x, kernel))
+        y = lax.conv_general_dilated_p.bind(*operands, **{**equation.params, "dimension_numbers": layout})
+        return lax.optimization_barrier(y).transpose(np.argsort([of_result[0], *of_result[2:], of_result[1]]))
+
+    return Substitute(convolve, equation.invars)
 
 
-def _arrays(equation: core.JaxprEqn) -> list[Any]:
-    return [variable.aval for variable in (*equation.invars, *equation.outvars)]
+def _fast_convolution(equation: core.JaxprEqn, _: MadeBy) -> Substitute | None:
+    if not _is_ordinary_convolution(equation):
+        return None
+    (_, length, _), (size, _, features) = (_shape(operand) for operand in equation.invars)
+    windows = _windows(equation, axis=0)
+    keeps_length = windows.stride == 1 and windows.outputs == length and 0 <= windows.before < size
+    if keeps_length and features < _NARROW and length >= _LONG and length % convolution.WIDENING == 0:
+        return Substitute(functools.partial(convolution.widened, before=windows.before), equation.invars)
+    if size <= _MOST_TAPS * windows.stride:
+        return Substitute(functools.partial(convolution.convolve, **windows._asdict()), equation.invars)
+    return None
 
 
-def _is_plain(convolution: core.JaxprEqn) -> bool:
-    params: Any = convolution.params
+def _fast_pool(equation: core.JaxprEqn, made_by: MadeBy) -> Substitute | None:
+    if not _is_ordinary_pool(equation):
+        return None
+    pool = _windows(equation, axis=1)
+    biased = _by_feature(equation.invars[0], lax.add_p, made_by)
+    conv = biased and made_by(biased[0], lax.conv_general_dilated_p)
+    is_first_layer = conv and _is_ordinary_convolution(conv) and _shape(conv.invars[0])[2] < _NARROW
+    if biased and conv and is_first_layer and pool.stride >= _WIDE_POOL:
+        windows = _windows(conv, axis=0)
+        return Substitute(
+            lambda x, kernel, bias: pooling.convolve_and_pool(x, kernel, windows, pool) + bias,
+            [*conv.invars, biased[1]],
+        )
+    return Substitute(functools.partial(pooling.max_pool, pool=pool), equation.invars)
+
+
+def _fold_scaling_into_lstm(equation: core.JaxprEqn, made_by: MadeBy) -> Substitute | None:
+    """An LSTM that reads `x * scale + shift`, as after a batch norm, takes them into its weights.
+
+    If nothing before them is trained, that spares the gradient with respect to every input.
+    """
+    if equation.params["name"] != fast_lstm.__name__:
+        return None
+    shifted = _by_feature(equation.invars[0], lax.add_p, made_by)
+    scaled = shifted and _by_feature(shifted[0], lax.mul_p, made_by)
+    if not (shifted and scaled):
+        return None
+
+    def lstm(
+        x: Array, scale: Array, shift: Array, kernel: Array, recurrent: Array, bias: Array, *rest: Array
+    ) -> Any:
+        bias += jnp.dot(shift.ravel(), kernel, precision="highest")
+        return core.jaxpr_as_fun(equation.params["jaxpr"])(x, scale[0].T * kernel, recurrent, bias, *rest)
+
+    return Substitute(lstm, [*scaled, shifted[1], *equation.invars[1:]])
+
+
+def _by_feature(result: Any, primitive: core.Primitive, made_by: MadeBy) -> tuple[Any, Any] | None:
+    """The operands, if `primitive` made `result` of an array of its shape and one value for each feature."""
+    equation, shape = made_by(result, primitive), _shape(result)
+    if equation is None or [_shape(operand) for operand in equation.invars] != [shape, (1, 1, shape[-1])]:
+        return None
+    return equation.invars[0], equation.invars[1]
+
+
+def _is_ordinary_convolution(equation: core.JaxprEqn) -> bool:
+    """One-dimensional, with channels last, and neither dilated nor grouped."""
+    params = equation.params
     return (
         params["dimension_numbers"] == ((0, 2, 1), (2, 1, 0), (0, 2, 1))
         and params["lhs_dilation"] == params["rhs_dilation"] == (1,)
         and params["feature_group_count"] == params["batch_group_count"] == 1
-        and all(array.dtype == jnp.float32 and array.size for array in _arrays(convolution))
+        and _is_float32(equation)
+        # The products that would take its place ask for no precision, and so would be rounded.
+        and not (numerics.current().precision == "bfloat16" and _asks_for_precision(equation))
     )
 
 
-def _by_products(equation: core.JaxprEqn) -> Callable[[Array, Array], Array] | None:
-    params: Any = equation.params
-    if not _is_plain(equation) or _arrays(equation)[1].shape[0] > _MOST_TAPS * params["window_strides"][0]:
-        return None
-    edges: Any = [(0, 0, 0), (*params["padding"][0], 0), (0, 0, 0)]
-    return lambda x, kernel: convolve(lax.pad(x, np.float32(0), edges), kernel, params["window_strides"][0])
-
-
-def _widened(equation: core.JaxprEqn) -> Callable[[Array, Array], Array] | None:
-    """A narrow convolution as a wider one, which reads each few samples as one of more channels."""
-    x, kernel, y = _arrays(equation)
-    if not _is_plain(equation) or kernel.shape[2] >= _NARROW or x.shape[1] < _LONG:
-        return None
-    before = equation.params["padding"][0][0]
-    if (
-        x.shape[1] % _AT_ONCE
-        or y.shape[1] != x.shape[1]
-        or equation.params["window_strides"] != (1,)
-        or not 0 <= before < kernel.shape[0]
-    ):
-        return None
-    # For each tap of the wide kernel, sample in its input and sample in its output: the narrow kernel's tap.
-    first, last = -before // _AT_ONCE, (kernel.shape[0] - before + _AT_ONCE - 2) // _AT_ONCE
-    tap, read, written = np.ogrid[first : last + 1, :_AT_ONCE, :_AT_ONCE]
-    chosen = np.float32((tap * _AT_ONCE + read - written + before)[..., None] == np.arange(kernel.shape[0]))
-
-    def convolution(x: Array, kernel: Array) -> Array:
-        x = x.reshape(len(x), -1, _AT_ONCE * x.shape[2])
-        wide = jnp.einsum("trwk,kcf->trcwf", chosen, kernel).reshape(len(tap), x.shape[2], -1)
-        x = lax.conv_general_dilated(x, wide, (1,), [(-first, last)], dimension_numbers=("NWC", "WIO", "NWC"))
-        return x.reshape(y.shape)
-
-    return convolution
-
-
-def _pool(equation: core.JaxprEqn) -> Callable[[Array], Array] | None:
-    params: Any = equation.params
-    window, output = params["window_dimensions"], _arrays(equation)[1]
-    is_plain = (
-        window == params["window_strides"]
+def _is_ordinary_pool(equation: core.JaxprEqn) -> bool:
+    """Along the middle one of three axes, without overlap."""
+    params = equation.params
+    window = params["window_dimensions"]
+    return (
+        params["base_dilation"] == params["window_dilation"] == (1, 1, 1)
+        and window == params["window_strides"]
         and window[::2] == (1, 1)
-        and params["base_dilation"] == params["window_dilation"] == (1, 1, 1)
+        and params["padding"][::2] == ((0, 0), (0, 0))
         and 1 < window[1] <= _MOST_TAPS
-        and output.dtype == jnp.float32
-        and output.size
+        and _is_float32(equation)
     )
-    if not is_plain:
-        return None
-    edges: Any = [(*sides, 0) for sides in params["padding"]]
-    pool: Any = MaxPool(window[1], parent=None)
-    return lambda x: pool.apply({}, lax.pad(x, np.float32(-np.inf), edges))
 
 
-def _replacing(rules: Rules, function: Callable[..., Any]) -> Callable[..., Any]:
-    def replaced(*arguments: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = core.jaxpr_as_fun(_rewritten(rules, traced))(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return replaced if on_cpu() else function
+def _windows(equation: core.JaxprEqn, axis: int) -> pooling.Windows:
+    stride, (before, _) = equation.params["window_strides"][axis], equation.params["padding"][axis]
+    return pooling.Windows(stride, before, _shape(equation.outvars[0])[1])
 
 
-def _rewritten(rules: Rules, value: Any) -> Any:
-    """A program, or a parameter that may hold programs. It is the same object if nothing in it changes."""
+def _asks_for_precision(equation: core.JaxprEqn) -> bool:
+    return equation.params["precision"] not in (None, (lax.Precision.DEFAULT, lax.Precision.DEFAULT))
 
-    def each(old: Any, new: list[Any], rebuild: Callable[[list[Any]], Any]) -> Any:
-        return value if all(a is b for a, b in zip(old, new, strict=True)) else rebuild(new)
 
-    if isinstance(value, core.Jaxpr):
-        return each(
-            value.eqns, [_rewritten(rules, e) for e in value.eqns], lambda new: value.replace(eqns=new)
-        )
-    if isinstance(getattr(value, "jaxpr", None), core.Jaxpr) and hasattr(value, "consts"):
-        # Before JAX 0.11, a program with its constants is a class of its own.
-        return each([value.jaxpr], [_rewritten(rules, value.jaxpr)], lambda new: value.replace(jaxpr=new[0]))
-    if type(value) is tuple:
-        return each(value, [_rewritten(rules, item) for item in value], tuple)
-    if not isinstance(value, core.JaxprEqn):
-        return value
-    if value.primitive in rules and (substitute := rules[value.primitive](value)):
-        (call,) = jax.make_jaxpr(jax.jit(substitute))(*(operand.aval for operand in value.invars)).eqns
-        return call.replace(invars=value.invars, outvars=value.outvars)
-    params = [_rewritten(rules, param) for param in value.params.values()]
-    return each(
-        value.params.values(),
-        params,
-        lambda new: value.replace(params=dict(zip(value.params, new, strict=True))),
-    )
+def _is_float32(equation: core.JaxprEqn) -> bool:
+    """Whether its operands and results are float32, and not empty."""
+    arrays: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    return all(array.dtype == jnp.float32 and array.size for array in arrays)
+
+
+def _shape(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
+
+
+as_products, in_fast_layout = with_fast_layers, for_device

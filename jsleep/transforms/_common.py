@@ -7,8 +7,9 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, ArrayLike, Float, Real
+
+from jsleep.kernels.device import batch_size, unfused
 
 Signal = Real[ArrayLike, "*batch samples"]
 Scalars = Float[Array, "*batch"]
@@ -84,27 +85,10 @@ def namespace(x: Any) -> Any:
     return jnp if isinstance(x, jax.Array) else np
 
 
-def for_device(batch: int) -> int:
-    """A batch size that suits a CPU's cache, enlarged to keep an accelerator busy."""
-    return batch if jax.default_backend() == "cpu" else 16 * batch
-
-
-def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, which a CPU computes once, as it does the gradient.
-
-    Otherwise XLA fuses it into each of its readers, and computes it again for every value that they read.
-    A jitted function inside, such as `jnp.where`, is kept apart too, at the cost of a pass over memory.
-    """
-    if jax.default_backend() != "cpu":
-        return function(*arguments)
-    with set_xla_metadata(inlineable="false"):
-        return jax.jit(function)(*arguments)
-
-
 def in_batches(function: Callable[[Array], Array], x: Array, batch: int) -> Array:
     """Applies a function of `[rows, samples]` a few rows at a time, to bound its memory and stay in cache."""
     rows = x.reshape(-1, x.shape[-1])
-    count, batch = len(rows), for_device(batch)
+    count, batch = len(rows), batch_size(batch)
     if count == 0:
         result = function(jnp.zeros((1, x.shape[-1]), x.dtype))[:0]
     elif count <= batch:
