@@ -1,0 +1,88 @@
+"""The fast LSTM equals the plain scan, and only a CPU gets it."""
+
+import contextlib
+import functools
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from jsleep.kernels import device
+from jsleep.kernels.lstm import fast_lstm
+from jsleep.kernels.numerics import Numerics
+from jsleep.kernels.rewriting import with_fast_layers
+from jsleep.models.layers import MaskedBatchNorm
+from jsleep.models.recurrent import LSTM, State, Weights, plain_lstm
+
+RNG = np.random.default_rng(0)
+X = RNG.standard_normal((3, 6, 4), np.float32)
+WEIGHTS = Weights(*(RNG.standard_normal(shape, np.float32) for shape in [(4, 8), (2, 8), (8,), (3, 2)]))
+FIRST = State(*RNG.standard_normal((2, 3, 2), np.float32))
+
+
+@functools.cache
+def with_gradients(lstm, reverse):
+    """For each of several masks, as for folds under `vmap`: the outputs, the last state and all gradients."""
+
+    def of_mask(mask):
+        results, pull_back = jax.vjp(lambda *arguments: lstm(*arguments, mask, reverse), X, WEIGHTS, FIRST)
+        return jax.tree.leaves((results, pull_back(jax.tree.map(jnp.cos, results))))
+
+    return jax.jit(lambda masks: of_mask(None) if masks is None else jax.vmap(of_mask)(masks))
+
+
+def assert_equals_the_scan(masks, reverse):
+    found, expected = (with_gradients(lstm, reverse)(masks) for lstm in (fast_lstm, plain_lstm))
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-5), found, expected)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@given(arrays(bool, (2, 3, 6), fill=st.just(True)), st.integers(0, 6), st.integers(0, 6))
+@example(np.ones((2, 3, 6), bool), 0, 0)
+@example(np.ones((2, 3, 6), bool), 1, 4)
+def test_it_equals_the_scan_with_peepholes_any_mask_and_padding_at_the_end(reverse, masks, one, other):
+    assert_equals_the_scan(masks & (np.arange(6) < np.array([one, other])[:, None, None]), reverse)
+
+
+def test_it_equals_the_scan_without_a_mask():
+    assert_equals_the_scan(None, reverse=False)
+
+
+@pytest.mark.parametrize(
+    ("kernels", "forms", "is_fast"),
+    [
+        ("fast", contextlib.nullcontext, True),
+        ("plain", contextlib.nullcontext, False),
+        ("fast", device.as_accelerator, False),
+    ],
+)
+def test_only_a_cpu_with_fast_kernels_gets_a_gradient_that_is_written_out(kernels, forms, is_fast):
+    network = nn.Sequential([nn.Conv(2, (3,)), lambda x: nn.max_pool(x, (2,), (2,)), LSTM(2)])
+    variables = jax.eval_shape(network.init, jax.random.key(0), X)
+    with Numerics(kernels).applied(), forms():
+        program = str(jax.make_jaxpr(with_fast_layers(network.apply))(variables, X))
+    assert ("custom_vjp" in program) == ("fast_lstm" in program) == is_fast
+
+
+def test_after_a_batch_norm_it_takes_no_gradient_of_its_inputs():
+    class Network(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            return LSTM(2)(MaskedBatchNorm()(x, np.ones((3, 6), bool), False))[0].sum()
+
+    variables = jax.eval_shape(Network().init, jax.random.key(0), X)
+
+    def takes_that_gradient(wrap):
+        def loss(params, statistics):
+            return wrap(Network().apply)({"params": params, "batch_stats": statistics}, X)
+
+        with Numerics().applied():
+            program = jax.jit(jax.grad(loss)).lower(variables["params"], variables["batch_stats"]).as_text()
+        return any("dot_general" in line and line.endswith("<18x4xf32>") for line in program.splitlines())
+
+    assert takes_that_gradient(lambda function: function) and not takes_that_gradient(with_fast_layers)
