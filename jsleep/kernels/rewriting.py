@@ -187,6 +187,3 @@ def _is_float32(equation: core.JaxprEqn) -> bool:
 
 def _shape(variable: Any) -> tuple[int, ...]:
     return variable.aval.shape
-
-
-as_products, in_fast_layout = with_fast_layers, for_device

@@ -16,7 +16,7 @@ import optax
 from jaxtyping import Array, Float, Int, UInt32
 
 from jsleep.errors import InputError
-from jsleep.kernels.rewriting import in_fast_layout
+from jsleep.kernels.rewriting import for_device
 from jsleep.training import network, norm_statistics
 from jsleep.training.batches import Plan
 from jsleep.training.dataset import Dataset, Examples
@@ -87,7 +87,7 @@ def gradients(
         loss += sum(jax.tree.leaves(output.collections.get(network.LOSSES)))
         return loss + (phase.penalty(params) if phase.penalty else 0), (loss, output)
 
-    return in_fast_layout(jax.grad(objective, has_aux=True))(variables["params"])
+    return for_device(jax.grad(objective, has_aux=True))(variables["params"])
 
 
 def update(phase: Phase, state: State, batch: Batch) -> tuple[State, Float[Array, " 3"]]:

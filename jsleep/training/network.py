@@ -24,7 +24,7 @@ from flax import traverse_util
 from jaxtyping import Array, Bool, Float, Int
 
 from jsleep.errors import InputError
-from jsleep.kernels.rewriting import as_products
+from jsleep.kernels.rewriting import with_fast_layers
 from jsleep.training.system import Phase
 from jsleep.training.trees import PyTree
 
@@ -78,7 +78,7 @@ def apply(
     """Calls one fold's network on a batch. Training needs `labels`, and a `key` for dropout."""
     if phase.project:
         inputs = phase.project(variables.get(FITTED, {}), inputs)
-    call = as_products(functools.partial(_flax(phase.network).call, train=train))
+    call = with_fast_layers(functools.partial(_flax(phase.network).call, train=train))
     offered = {"mask": mask, "carry": carry, "labels": labels}
     logits, collections = call(_collections(variables), inputs, offered, key)
     logits, carry = logits if isinstance(logits, tuple) and len(logits) == 2 else (logits, None)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jsleep.kernels.rewriting import in_fast_layout
+from jsleep.kernels.rewriting import for_device
 from jsleep.training import network
 from jsleep.training.batches import Plan
 from jsleep.training.feed import Batch, Chunk, Feed, Supply, Table, scan_steps, steps_that_fit
@@ -73,7 +73,7 @@ def estimate_steps(
         return ({name: old + gain[name] * moved[name] for name, old in averages.items()}, carry), None
 
     so_far = _averages(variables), carry
-    (averages, carry), _ = scan_steps(in_fast_layout(step), table, so_far, chunk, vmapped)
+    (averages, carry), _ = scan_steps(for_device(step), table, so_far, chunk, vmapped)
     return with_averages(averages), carry
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsleep.kernels.device import suits_one_core
-from jsleep.kernels.rewriting import in_fast_layout
+from jsleep.kernels.rewriting import for_device
 from jsleep.runtime import in_threads
 from jsleep.training import network
 from jsleep.training.batches import PADDING, Batches, Plan
@@ -54,7 +54,7 @@ def predict_steps(
         raise NotSown(f"The network of {phase.name} sows no {sown!r}.")
 
     # The gradient of `Model.apply` computes each step again, rather than keep a whole night's activations.
-    return scan_steps(in_fast_layout(predict), table, carry, chunk, vmapped, remat=True)
+    return scan_steps(for_device(predict), table, carry, chunk, vmapped, remat=True)
 
 
 def context_of(dataset: Dataset, rows: Rows, whole_nights: bool) -> Rows:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jsleep.kernels.rewriting import as_products, in_fast_layout
+from jsleep.kernels.rewriting import with_fast_layers, for_device
 
 LAYERS = {
     "plain": (nn.Conv(4, (5,), 2), (3, 20, 2)),
@@ -33,7 +33,7 @@ def test_a_convolutions_gradients_are_flaxs_and_use_only_the_fast_layout(name):
     def gradients(wrap):
         return jax.value_and_grad(lambda *arguments: jnp.sin(wrap(layer.apply)(*arguments)).sum(), (0, 1))
 
-    ours = jax.jit(in_fast_layout(gradients(as_products)))
+    ours = jax.jit(for_device(gradients(with_fast_layers)))
     for a, b in zip(
         *map(jax.tree.leaves, (ours(variables, x), jax.jit(gradients(lambda f: f))(variables, x))),
         strict=True,
