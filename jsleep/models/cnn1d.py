@@ -1,4 +1,4 @@
-"""The 19-layer convolutional network of Yildirim, Baloglu and Acharya (2019)."""
+"""Yildirim et al. 2019: a 19-layer convolutional network for one epoch."""
 
 import math
 from typing import Any
@@ -10,17 +10,88 @@ import numpy as np
 from jax.nn.initializers import Initializer
 from jaxtyping import Array
 
-from jsleep.models.convolution import Conv, MaxPool, PooledConv, each_epoch
-from jsleep.models.layers import Dense, Dropout
-from jsleep.models.signature import Labels, Mask, Output, Signals
+from jsleep.models.layers import Dropout
+from jsleep.models.signature import Logits, Signals, each_epoch
 
-FILTERS = (64, 128, 128, 256, 128, 64, 32, 64, 8, 8)
-KERNEL_SIZES = (5, 3, 13, 7, 8, 4, 3, 6, 5, 2)
+# The convolutions of the paper's Table 2, as filters and kernel size.
+_TABLE_2 = (
+    (64, 5),  # Layer 1, with stride 3.
+    (128, 3),  # Layer 2. Layer 3 pools, and layer 4 is dropout.
+    (128, 13),  # Layer 5.
+    (256, 7),  # Layer 6. Layer 7 pools.
+    (128, 8),  # Layer 8.
+    (64, 4),  # Layer 9. Layer 10 pools.
+    (32, 3),  # Layer 11.
+    (64, 6),  # Layer 12. Layer 13 pools.
+    (8, 5),  # Layer 14.
+    (8, 2),  # Layer 15. Layer 16 pools, 17 flattens, and 18 and 19 are dense.
+)
+FILTERS, KERNEL_SIZES = zip(*_TABLE_2, strict=True)
 # An epoch scaled from 0 to 1 has a standard deviation of about an eighth.
 INPUT_GAIN = 8.0
+_GLOROT = nn.initializers.glorot_uniform()
 
 
-def _slow_and_fast(key: Array, shape: tuple[int, ...], dtype: Any = jnp.float32) -> Array:
+class CNN1D(nn.Module):
+    """The network of `cnn1d`: pairs of convolutions, each pair pooled by two, and two dense layers.
+
+    It maps signals between 0 and 1, `[batch, time, channels, 3000]`, to logits `[batch, time, classes]`, each epoch
+    alone. A layer is named by its number in the paper's Table 2. With one channel it has 796,528 parameters, and 65
+    more for each class. The last two attributes are additions of ours, and `variant=paper` turns them off.
+
+    Attributes:
+      n_classes: the number of classes.
+      filters: the number of filters in each convolution.
+      kernel_sizes: the length of each convolution, in samples.
+      first_stride: the stride of the first convolution.
+      dense: the units of the first dense layer.
+      dropout: the share that is dropped in training.
+      averaging_start: start as a linear model of the mean amplitudes of slow and fast waves. From Glorot's
+        weights, ten layers without normalisation stay at chance for the first hundred updates or more.
+      input_gain: centre the inputs, and multiply them by 8.
+
+    References:
+      Yildirim, Baloglu and Acharya 2019, Table 2.
+    """
+
+    n_classes: int = 5
+    filters: tuple[int, ...] = FILTERS
+    kernel_sizes: tuple[int, ...] = KERNEL_SIZES
+    first_stride: int = 3
+    dense: int = 64
+    dropout: float = 0.2
+    averaging_start: bool = False
+    input_gain: bool = False
+
+    @nn.compact
+    def __call__(self, signals: Signals, train: bool = False) -> Logits:
+        x = each_epoch((signals - 0.5) * INPUT_GAIN if self.input_gain else signals)
+        number = 0  # Of the last layer so far.
+        for index, (filters, size) in enumerate(zip(self.filters, self.kernel_sizes, strict=True)):
+            stride, init = self.first_stride if index == 0 else 1, self._kernel_init(index, x.shape[-1])
+            number += 1
+            x = nn.Conv(filters, (size,), stride, "VALID", kernel_init=init, name=f"layer_{number}")(x)
+            if index % 2 == 1:
+                number += 1
+                x = nn.max_pool(x, (2,), (2,))
+            x = nn.relu(x)
+            if index == 1:
+                number += 1
+                x = Dropout(self.dropout, name=f"layer_{number}")(x, train)
+
+        init = _averaging(x.shape[-1]) if self.averaging_start else _GLOROT
+        x = x.reshape(*signals.shape[:2], -1)
+        x = nn.relu(nn.Dense(self.dense, kernel_init=init, name=f"layer_{number + 2}")(x))
+        x = Dropout(self.dropout)(x, train)
+        return nn.Dense(self.n_classes, kernel_init=_GLOROT, name=f"layer_{number + 3}")(x)
+
+    def _kernel_init(self, index: int, channels: int) -> Initializer:
+        if not self.averaging_start:
+            return _GLOROT
+        return _slow_and_fast if index == 0 else _averaging(channels, mixes=index == 1)
+
+
+def _slow_and_fast(key: Array, shape: Any, dtype: Any = jnp.float32, out_sharding: Any = None) -> Array:
     """A first kernel of random filters: half plain, the rest first or second differences with more gain."""
     (size, channels, features), kinds = shape, [(0, 1.0), (1, 8.0), (0, 1.0), (2, 4.0)]
     noise = jax.random.normal(key, shape, dtype) * (2 / (size * channels)) ** 0.5
@@ -53,57 +124,3 @@ def _averaging(channels: int, mixes: bool = False) -> Initializer:
         return kernel + 0.1 * nn.initializers.he_normal()(noise_key, shape, dtype)
 
     return init
-
-
-class CNN1D(nn.Module):
-    """Pairs of convolutions, each pair pooled by two, then two dense layers. It sees one epoch at a time.
-
-    Each layer is named by its number in the paper's Table 2. Inputs lie between 0 and 1.
-
-    Attributes:
-      averaging_start: start as a linear model of the mean amplitudes of slow and fast waves. From Glorot's
-        start, ten layers without normalisation stay at chance for the first hundred updates or more.
-      input_gain: centre the inputs, and multiply them by `INPUT_GAIN`.
-    """
-
-    n_classes: int
-    filters: tuple[int, ...] = FILTERS
-    kernel_sizes: tuple[int, ...] = KERNEL_SIZES
-    first_stride: int = 3
-    dense: int = 64
-    dropout: float = 0.2
-    averaging_start: bool = True
-    dtype: Any = jnp.float32
-    input_gain: bool = True
-
-    @nn.compact
-    def __call__(
-        self,
-        inputs: Signals,
-        mask: Mask,
-        carry: Any = None,
-        labels: Labels | None = None,
-        train: bool = False,
-    ) -> Output:
-        names = (f"layer_{number}" for number in range(1, 2 * len(self.filters) + 5))
-        glorot = nn.initializers.glorot_uniform()
-        # Without padding, an affine change of the input is only another start for the first layer.
-        x = each_epoch((inputs - 0.5) * INPUT_GAIN if self.input_gain else inputs, mask)
-        for index, (filters, size) in enumerate(zip(self.filters, self.kernel_sizes, strict=True)):
-            init: Any = _averaging(x.shape[-1], mixes=index == 1) if index else _slow_and_fast
-            stride, init = 1 if index else self.first_stride, init if self.averaging_start else glorot
-            name, pool = next(names), next(names) if index % 2 else None
-            if pool and train:  # Only a prediction shows what lies between the two.
-                x = PooledConv(filters, size, stride, 2, init, self.dtype, padding="valid", name=name)(x)
-            else:
-                x = Conv(filters, size, stride, "valid", init, self.dtype, name=name)(x)
-                x = MaxPool(2, name=pool)(x) if pool else x
-            x = nn.relu(x)  # The same after pooling as before it, on half the values.
-            if index == 1:
-                x = Dropout(self.dropout, name=next(names))(x, train)
-        init = _averaging(x.shape[-1]) if self.averaging_start else glorot
-        x, _ = x.reshape(*mask.shape, -1), next(names)
-        x = nn.relu(Dense(self.dense, init, dtype=self.dtype, name=next(names))(x))
-        self.sow("intermediates", "activations", x)
-        x = Dropout(self.dropout)(x, train)
-        return Dense(self.n_classes, glorot, dtype=self.dtype, name=next(names))(x), None

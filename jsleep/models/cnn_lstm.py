@@ -1,78 +1,119 @@
-"""The networks of Yang, Zheng and Yuan (2018): a small CNN, and residual Bi-LSTMs over its features."""
+"""Yang et al. 2018: a small CNN for each epoch, and residual Bi-LSTMs over its features.
 
-from typing import Any
+The paper's figure of sizes is lost. The CNN's are this project's, and the rest are DeepSleepNet's.
+"""
+
+import functools
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from jsleep.models.convolution import Conv, MaxPool, PooledConv, each_epoch, wavelets
-from jsleep.models.layers import MOMENTUM, Dense, Dropout, MaskedBatchNorm
-from jsleep.models.recurrent import LSTM
-from jsleep.models.signature import Labels, Mask, Output, Signals
+from jsleep.models.layers import Dropout, MaskedBatchNorm, wavelets
+from jsleep.models.recurrent import LSTM, State
+from jsleep.models.signature import Features, Logits, Mask, Signals, each_epoch
+
+_GLOROT = nn.initializers.glorot_uniform()
+# The states of each layer's two directions.
+Carry = tuple[tuple[State, ...], ...]
 
 
 class EpochCNN(nn.Module):
-    """Convolution and pooling twice, then a dense layer, all with tanh: one feature vector an epoch."""
+    """Convolution and pooling twice, then a dense layer, all with tanh.
 
-    filters: tuple[int, ...] = (64, 128)
-    kernel_sizes: tuple[int, ...] = (96, 8)
-    strides: tuple[int, ...] = (12, 1)
-    pools: tuple[int, ...] = (10, 10)
+    It maps signals `[batch, time, channels, samples]` to features `[batch, time, features]`, each epoch alone.
+
+    Attributes:
+      filters: the number of filters in each convolution.
+      kernel_sizes: the length of each convolution, in samples.
+      strides: the stride of each convolution.
+      pools: the size of each max pooling.
+      features: the units of the dense layer.
+      wavelet_start: start the first convolution as band-pass filters. It is an addition of ours.
+      fs: the signals' rate in Hz, for `wavelet_start`.
+    """
+
+    filters: tuple[int, int] = (64, 128)
+    kernel_sizes: tuple[int, int] = (96, 8)
+    strides: tuple[int, int] = (12, 1)
+    pools: tuple[int, int] = (10, 10)
     features: int = 256
+    wavelet_start: bool = False
     fs: int = 200
-    dtype: Any = jnp.float32
-    wavelet_start: bool = True
 
     @nn.compact
-    def __call__(self, inputs: Signals, mask: Mask) -> Float[Array, "batch time features"]:
-        x = each_epoch(inputs, mask)
-        layers = zip(self.filters, self.kernel_sizes, self.strides, self.pools, strict=True)
-        for index, (filters, size, stride, pool) in enumerate(layers):
-            if index:
-                x = Conv(filters, size, stride, "same", dtype=self.dtype, name=f"conv_{index}")(x)
-                x = MaxPool(pool, "same", name=f"pool_{index}")(x)
-            else:
-                init = wavelets(self.fs) if self.wavelet_start else nn.initializers.glorot_uniform()
-                x = PooledConv(filters, size, stride, pool, init, self.dtype, name="conv_0")(x)
-            x = jnp.tanh(x)  # tanh commutes with a maximum.
-        dense = Dense(self.features, nn.initializers.glorot_uniform(), dtype=self.dtype, name="dense")
-        return jnp.tanh(dense(x.reshape(*mask.shape, -1)))
+    def __call__(self, signals: Signals, train: bool = False) -> Features:
+        """`train` is for a CNN that takes this one's place and has dropout or batch norms."""
+        filters, sizes, strides, pools = self.filters, self.kernel_sizes, self.strides, self.pools
+        first_init = wavelets(self.fs) if self.wavelet_start else _GLOROT
+        x = each_epoch(signals)
+        x = nn.Conv(filters[0], (sizes[0],), strides[0], kernel_init=first_init, name="conv_0")(x)
+        x = jnp.tanh(nn.max_pool(x, (pools[0],), (pools[0],), "SAME"))
+        x = nn.Conv(filters[1], (sizes[1],), strides[1], kernel_init=_GLOROT, name="conv_1")(x)
+        x = jnp.tanh(nn.max_pool(x, (pools[1],), (pools[1],), "SAME"))
+        x = x.reshape(*signals.shape[:2], -1)
+        return jnp.tanh(nn.Dense(self.features, kernel_init=_GLOROT, name="dense")(x))
+
+
+class CNNClassifier(nn.Module):
+    """The CNN under an output layer: what `cnn_lstm` pre-trains, and its baseline.
+
+    It maps signals `[batch, time, channels, samples]` to logits `[batch, time, classes]`, each epoch alone.
+
+    Attributes:
+      n_classes: the number of classes.
+      cnn: a module from the signals and `train` to features `[batch, time, features]`.
+      dropout: the share of the features that is dropped in training.
+    """
+
+    n_classes: int = 5
+    cnn: nn.Module = EpochCNN()
+    dropout: float = 0.5
+
+    @nn.compact
+    def __call__(self, signals: Signals, train: bool = False) -> Logits:
+        x = Dropout(self.dropout)(self.cnn(signals, train), train)
+        return nn.Dense(self.n_classes, kernel_init=_GLOROT, name="output")(x)
 
 
 class CNNLSTM(nn.Module):
-    """The CNN's features through Bi-LSTMs with peepholes, added to a shortcut of the same width.
+    """The network of `cnn_lstm`: the CNN's features pass through Bi-LSTMs with peepholes, and through a shortcut.
 
-    With no `layers` it is the CNN under a softmax: the model of pre-training, and the baseline.
+    It maps signals `[batch, time, channels, samples]` to logits `[batch, time, classes]` and the LSTMs' last states.
+
+    Attributes:
+      n_classes: the number of classes.
+      cnn: a module from the signals and `train` to features `[batch, time, features]`.
+      hidden: the units of each LSTM, in each direction.
+      layers: the number of Bi-LSTM layers.
+      dropout: the share that is dropped in training.
+
+    References:
+      Yang, Zheng and Yuan 2018.
     """
 
-    n_classes: int
-    cnn: EpochCNN
+    n_classes: int = 5
+    cnn: nn.Module = EpochCNN()
     hidden: int = 512
     layers: int = 2
     dropout: float = 0.5
-    dtype: Any = jnp.float32
-    momentum: float = MOMENTUM
 
     @nn.compact
     def __call__(
-        self,
-        inputs: Signals,
-        mask: Mask,
-        carry: Any = None,
-        labels: Labels | None = None,
-        train: bool = False,
-    ) -> Output:
-        init = nn.initializers.glorot_uniform()
-        x = features = self.cnn(inputs, mask)
-        states = []
+        self, signals: Signals, mask: Mask, carry: Carry | None = None, train: bool = False
+    ) -> tuple[Logits, Carry]:
+        bilstm = functools.partial(
+            LSTM, bidirectional=True, peepholes=True, forget_bias=1.0, kernel_init=_GLOROT
+        )
+        features = self.cnn(signals, train)
+
+        x, states = features, []
         for index in range(self.layers):
-            layer = LSTM(self.hidden, True, True, 1.0, init, self.dtype, name=f"lstm_{index}")
-            x, state = layer(Dropout(self.dropout)(x, train), mask, carry and carry[index])
+            x = Dropout(self.dropout)(x, train)
+            x, state = bilstm(self.hidden, name=f"lstm_{index}")(x, mask, carry[index] if carry else None)
             states.append(state)
-        self.sow("intermediates", "activations", x)
-        if self.layers:
-            shortcut = Dense(2 * self.hidden, init, use_bias=False, dtype=self.dtype, name="shortcut")
-            x += nn.relu(MaskedBatchNorm(self.momentum, name="norm")(shortcut(features), mask, train))
-        x = Dropout(self.dropout)(x, train)
-        return Dense(self.n_classes, init, dtype=self.dtype, name="output")(x), tuple(states) or None
+
+        shortcut = nn.Dense(2 * self.hidden, use_bias=False, kernel_init=_GLOROT, name="shortcut")(features)
+        shortcut = nn.relu(MaskedBatchNorm(name="norm")(shortcut, mask, train))
+
+        x = Dropout(self.dropout)(x + shortcut, train)
+        return nn.Dense(self.n_classes, kernel_init=_GLOROT, name="output")(x), tuple(states)

@@ -1,14 +1,14 @@
-"""The types in the one signature that every network has."""
-
-from typing import Any
+"""The shapes of what networks take and return."""
 
 from jaxtyping import Array, Bool, Float, Int
 
 Features = Float[Array, "batch time features"]
-Blocks = Float[Array, "batch time blocks features"]
 Signals = Float[Array, "batch time channels samples"]
 Mask = Bool[Array, "batch time"]
 Labels = Int[Array, "batch time"]
 Logits = Float[Array, "batch time classes"]
-# The logits, and the state to carry to the next call: None if the network has none.
-Output = tuple[Logits, Any]
+
+
+def each_epoch(signals: Signals) -> Float[Array, "epochs samples channels"]:
+    """A batch of sequences as the batch of single epochs that `nn.Conv` takes."""
+    return signals.reshape(-1, *signals.shape[2:]).mT

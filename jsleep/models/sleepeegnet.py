@@ -1,51 +1,123 @@
-"""The sequence-to-sequence network of Mousavi, Afghah and Acharya (2019)."""
+"""Mousavi et al. 2019: a two-branch CNN for each epoch, a Bi-LSTM encoder, and a decoder with attention."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float
 
-from jsleep.models.convolution import Conv, MaxPool, PooledConv, each_epoch, wavelets
-from jsleep.models.layers import Dense, Dropout, matmul
-from jsleep.models.looped_product import multiply, prepare
-from jsleep.models.recurrent import LSTM, State, advance, gates, lstm_weights, with_forget_bias
-from jsleep.models.signature import Labels, Mask, Output, Signals
+from jsleep.models.layers import Dropout, wavelets
+from jsleep.models.recurrent import LSTM, State, lstm_step, lstm_weights
+from jsleep.models.signature import Labels, Logits, Mask, Signals, each_epoch
 
 _GLOROT = nn.initializers.glorot_uniform()
 _FORGET_BIAS = 1.0
+_FS = 100
 
-# The first kernel's size and stride, the first pool, the three later kernels' size, and the last pool.
-Shape = tuple[int, int, int, int, int]
-SMALL: Shape = (50, 6, 8, 8, 4)
-LARGE: Shape = (400, 50, 4, 6, 2)
+
+class BranchSizes(NamedTuple):
+    first_kernel: int
+    stride: int
+    first_pool: int
+    later_kernels: int
+    last_pool: int
+
+
+SMALL = BranchSizes(first_kernel=50, stride=6, first_pool=8, later_kernels=8, last_pool=4)
+LARGE = BranchSizes(first_kernel=400, stride=50, first_pool=4, later_kernels=6, last_pool=2)
+
+
+class SleepEEGNet(nn.Module):
+    """The network of `sleepeegnet`. Its CNN has 603,136 parameters, and gives 3,072 values an epoch.
+
+    It maps signals `[batch, time, 1, 3000]` to logits `[batch, time, classes]`. In training the decoder is given
+    the true previous stage, from `labels`, and the end token's error is sown into "losses". Otherwise it is given its
+    own previous stage. The weights of the attention, `[batch, time, time]`, are sown as "attention".
+
+    Attributes:
+      n_classes: the number of classes.
+      filters: the number of filters in each branch's first convolution, and in its other three.
+      small_branch, large_branch: the first kernel, its stride, the first pool, the later kernels, the last pool.
+      hidden: the encoder's units in each direction. The decoder has twice as many, and each of its layers
+        starts from the last states of the encoder's.
+      layers: the number of layers in the encoder, and in the decoder.
+      embedding: the size of the previous stage's embedding.
+      attention: the size of the attention layer.
+      dropout: the share that is dropped in training.
+      wavelet_start: start the first convolutions as band-pass filters. It is an addition of ours.
+      own_epoch_bonus: added to the attention score of the epoch that is being staged, which otherwise the decoder
+        has to learn to find by counting. It is an addition of ours.
+
+    References:
+      Mousavi, Afghah and Acharya 2019.
+    """
+
+    n_classes: int = 5
+    filters: tuple[int, int] = (64, 128)
+    small_branch: tuple[int, int, int, int, int] = SMALL
+    large_branch: tuple[int, int, int, int, int] = LARGE
+    hidden: int = 128
+    layers: int = 2
+    embedding: int = 10
+    attention: int = 64
+    dropout: float = 0.5
+    wavelet_start: bool = False
+    own_epoch_bonus: float = 0.0
+
+    @nn.compact
+    def __call__(
+        self, signals: Signals, mask: Mask, labels: Labels | None = None, train: bool = False
+    ) -> Logits:
+        branch = functools.partial(Branch, self.filters, self.dropout, self.wavelet_start)
+        bilstm = functools.partial(LSTM, bidirectional=True, forget_bias=_FORGET_BIAS, kernel_init=_GLOROT)
+
+        epochs = each_epoch(signals)
+        small = branch(BranchSizes(*self.small_branch), name="small")(epochs, train)
+        large = branch(BranchSizes(*self.large_branch), name="large")(epochs, train)
+        x = Dropout(self.dropout)(jnp.concatenate([small, large], axis=-1), train)
+
+        x, states = x.reshape(*signals.shape[:2], -1), []
+        for index in range(self.layers):
+            x, directions = bilstm(self.hidden, name=f"encoder_{index}")(x, mask)
+            states.append(jax.tree.map(lambda *both: jnp.concatenate(both, axis=-1), *directions))
+
+        decoder = Decoder(
+            self.n_classes, self.embedding, self.attention, self.own_epoch_bonus, name="decoder"
+        )
+        logits, weights = decoder(x, mask, states, labels if train else None)
+        self.sow("intermediates", "attention", weights[:, :-1])
+        if train and not self.is_initializing():
+            self.sow("losses", "end_token", _end_token_error(logits, mask))
+        return logits[:, :-1, :-1]
 
 
 class Branch(nn.Module):
     """One of the CNN's two branches: four convolutions, pooled after the first and the last."""
 
-    shape: Shape
     filters: tuple[int, int]
-    first_init: Initializer
     dropout: float
-    dtype: Any
+    wavelet_start: bool
+    sizes: BranchSizes
 
     @nn.compact
     def __call__(
         self, x: Float[Array, "epochs samples channels"], train: bool
     ) -> Float[Array, "epochs values"]:
-        first_size, stride, first_pool, size, last_pool = self.shape
-        first = self.filters[0], first_size, stride, first_pool, self.first_init
-        x = Dropout(self.dropout)(nn.relu(PooledConv(*first, self.dtype, name="conv_0")(x)), train)
-        for index in (1, 2, 3):
-            x = Conv(self.filters[1], size, 1, "same", dtype=self.dtype, name=f"conv_{index}")(x)
-            x = nn.relu(MaxPool(last_pool, "same", name="pool_1")(x) if index == 3 else x)
+        first_kernel, stride, first_pool, kernel, last_pool = self.sizes
+        first_init = wavelets(_FS) if self.wavelet_start else _GLOROT
+        x = nn.Conv(self.filters[0], (first_kernel,), stride, kernel_init=first_init, name="conv_0")(x)
+        x = nn.relu(nn.max_pool(x, (first_pool,), (first_pool,), "SAME"))
+        x = Dropout(self.dropout)(x, train)
+        x = nn.relu(nn.Conv(self.filters[1], (kernel,), kernel_init=_GLOROT, name="conv_1")(x))
+        x = nn.relu(nn.Conv(self.filters[1], (kernel,), kernel_init=_GLOROT, name="conv_2")(x))
+        x = nn.Conv(self.filters[1], (kernel,), kernel_init=_GLOROT, name="conv_3")(x)
+        x = nn.relu(nn.max_pool(x, (last_pool,), (last_pool,), "SAME"))
         return x.reshape(len(x), -1)
 
 
-class AttentionDecoder(nn.Module):
+class Decoder(nn.Module):
     """Stacked LSTMs that emit one stage a step, from the previous stage and additive attention.
 
     Its tokens are the classes, then the end, then the start. After the last epoch it takes one more step, at
@@ -56,117 +128,54 @@ class AttentionDecoder(nn.Module):
     embedding: int
     attention: int
     own_epoch_bonus: float
-    dtype: Any
 
     @nn.compact
     def __call__(
-        self,
-        memory: Float[Array, "batch time width"],
-        mask: Mask,
-        states: list[State],
-        labels: Labels | None,
+        self, memory: Float[Array, "batch time width"], mask: Mask, states: list[State], labels: Labels | None
     ) -> tuple[Float[Array, "batch steps tokens"], Float[Array, "batch steps time"]]:
-        """Logits over the classes and the end, and attention weights, for `time + 1` steps."""
-        (batch, time, width), n = memory.shape, self.n_classes
-        table = self.param("embedding", nn.initializers.normal(self.embedding**-0.5), (n + 2, self.embedding))
-        keys = Dense(self.attention, _GLOROT, use_bias=False, dtype=self.dtype, name="keys")(memory)
-        to_query = self.param("query_kernel", _GLOROT, (width, self.attention))
-        to_score = self.param("score_kernel", _GLOROT, (1, self.attention))
-        to_logits = self.param("output_kernel", _GLOROT, (2 * width, n + 1))
-        logit_bias = self.param("output_bias", nn.initializers.zeros, (n + 1,))
-        cells = [
-            lstm_weights(self, f"lstm_{index}", width + (0 if index else self.embedding), width, _GLOROT)
-            for index in range(len(states))
+        """Logits over the classes and the end, and the weights of the attention, for `time + 1` steps."""
+        batch, time, width = memory.shape
+        end, start = self.n_classes, self.n_classes + 1
+        embed_init = nn.initializers.normal(self.embedding**-0.5)
+        embedding = self.param("embedding", embed_init, (start + 1, self.embedding))
+        keys = nn.Dense(self.attention, use_bias=False, kernel_init=_GLOROT, name="keys")(memory)
+        query_kernel = self.param("query_kernel", _GLOROT, (width, self.attention))
+        score_kernel = self.param("score_kernel", _GLOROT, (1, self.attention))
+        output_kernel = self.param("output_kernel", _GLOROT, (2 * width, end + 1))
+        output_bias = self.param("output_bias", nn.initializers.zeros, (end + 1,))
+        input_widths = [self.embedding + width] + [width] * (len(states) - 1)
+        layers = [
+            lstm_weights(self, f"lstm_{index}", inputs, width, _GLOROT, forget_bias=_FORGET_BIAS)
+            for index, inputs in enumerate(input_widths)
         ]
-        biases = [with_forget_bias(cell, _FORGET_BIAS).bias for cell in cells]
-        joined = (jnp.concatenate([cell.input_kernel, cell.recurrent_kernel]) for cell in cells)
-        prepared = (prepare(kernel, time + 1, batch, self.dtype) for kernel in joined)
-        kernels, slots = zip(*prepared, strict=True)
 
-        def step(before: Any, inputs: Any) -> tuple[Any, tuple[Array, Array]]:
-            (token, states), (real, label, bonus, slots) = before, inputs
-            query = matmul(states[-1].h, to_query, self.dtype)
-            scores = (jnp.tanh(keys + query[:, None]) * to_score[None]).sum(-1) + bonus[None]
+        def step(carry: Any, of_step: Any) -> tuple[Any, tuple[Array, Array]]:
+            (token, states), (is_real, label, bonus) = carry, of_step
+            query = states[-1].h @ query_kernel
+            scores = (jnp.tanh(keys + query[:, None]) * score_kernel[None]).sum(-1) + bonus[None]
             weights = nn.softmax(jnp.where(mask, scores, -1e30))
             context = (weights[..., None] * memory).sum(1)
-            x, after = jnp.concatenate([jnp.take(table, token, axis=0), context], axis=-1), []
-            for kernel, slot, bias, state in zip(kernels, slots, biases, states, strict=True):
-                z = multiply(jnp.concatenate([x, state.h], axis=-1), kernel, slot) + bias[None]
-                new = advance(jnp.split(gates(z, state.c), 4, 1), state.c)
-                after.append(
-                    State(*(jnp.where(real[:, None], *pair) for pair in zip(new, state, strict=True)))
-                )
-                x = new.h
-            logits = matmul(jnp.concatenate([x, context], axis=-1), to_logits, self.dtype) + logit_bias[None]
-            emitted = jnp.where(label >= 0, label, logits[:, :n].argmax(-1))
-            return (jnp.where(real, emitted, token), after), (logits, weights)
 
-        taught = jnp.full(mask.shape, -1) if labels is None else labels
-        bonus = self.own_epoch_bonus * jnp.eye(time + 1, time)
-        steps = *(jnp.pad(values.T, [(0, 1), (0, 0)]) for values in (mask, taught)), bonus, slots
-        _, outputs = jax.lax.scan(step, (jnp.full(batch, n + 1, jnp.int32), states), steps)
-        return outputs[0].swapaxes(0, 1), outputs[1].swapaxes(0, 1)
+            x, new_states = jnp.concatenate([jnp.take(embedding, token, axis=0), context], axis=-1), []
+            for layer, state in zip(layers, states, strict=True):
+                new_states.append(lstm_step(layer, state, x))
+                x = new_states[-1].h
+            logits = jnp.concatenate([x, context], axis=-1) @ output_kernel + output_bias[None]
+
+            emitted = jnp.where(label >= 0, label, logits[:, :end].argmax(-1)).astype(token.dtype)
+            states = jax.tree.map(lambda new, old: jnp.where(is_real[:, None], new, old), new_states, states)
+            return (jnp.where(is_real, emitted, token), states), (logits, weights)
+
+        labels = jnp.full(mask.shape, -1) if labels is None else labels
+        last_step = [(0, 1), (0, 0)]
+        bonuses = self.own_epoch_bonus * jnp.eye(time + 1, time, dtype=memory.dtype)
+        steps = jnp.pad(mask.T, last_step), jnp.pad(labels.T, last_step), bonuses
+        _, (logits, weights) = jax.lax.scan(step, (jnp.full(batch, start, jnp.int32), states), steps)
+        return logits.swapaxes(0, 1), weights.swapaxes(0, 1)
 
 
-def end_token_error(logits: Float[Array, "batch steps tokens"], mask: Mask) -> Array:
+def _end_token_error(logits: Float[Array, "batch steps tokens"], mask: Mask) -> Array:
     """The mean false error of the end token: ending early, plus not ending after the last epoch."""
     ends, used = nn.softmax(logits)[..., -1], mask.any(axis=1)
     early = jnp.sum(ends[:, :-1] ** 2, where=mask) / jnp.maximum(mask.sum(), 1)
     return early + jnp.sum((1 - ends[:, -1]) ** 2, where=used) / jnp.maximum(used.sum(), 1)
-
-
-class SleepEEGNet(nn.Module):
-    """A two-branch CNN for each epoch, a Bi-LSTM encoder over the sequence, and an attention decoder.
-
-    In training the decoder is given the true previous stage, and the end token's error is sown in "losses".
-    Otherwise it is given its own previous stage, and `labels` is not read.
-
-    Attributes:
-      hidden: the encoder's units in each direction. The decoder has twice as many, and each of its layers
-        starts from the last states of the encoder's.
-      own_epoch_bonus: added to the attention score of the epoch being staged, which otherwise the decoder
-        has to learn to find by counting.
-      wavelet_start: start the first kernels as `wavelets` rather than at random.
-    """
-
-    n_classes: int
-    filters: tuple[int, int] = (64, 128)
-    small_branch: Shape = SMALL
-    large_branch: Shape = LARGE
-    wavelet_start: bool = True
-    hidden: int = 128
-    layers: int = 2
-    embedding: int = 10
-    attention: int = 64
-    own_epoch_bonus: float = 0.0
-    dropout: float = 0.5
-    dtype: Any = jnp.float32
-
-    @nn.compact
-    def __call__(
-        self,
-        inputs: Signals,
-        mask: Mask,
-        carry: Any = None,
-        labels: Labels | None = None,
-        train: bool = False,
-    ) -> Output:
-        epochs, first_init = each_epoch(inputs, mask), wavelets(100) if self.wavelet_start else _GLOROT
-        branches = [
-            Branch(shape, self.filters, first_init, self.dropout, self.dtype, name=name)(epochs, train)
-            for name, shape in [("small", self.small_branch), ("large", self.large_branch)]
-        ]
-        x = Dropout(self.dropout)(jnp.concatenate(branches, axis=-1), train).reshape(*mask.shape, -1)
-        states = []
-        for index in range(self.layers):
-            layer = LSTM(self.hidden, True, False, _FORGET_BIAS, _GLOROT, self.dtype, name=f"encoder_{index}")
-            x, directions = layer(x, mask)
-            states.append(State(*(jnp.concatenate(pair, axis=-1) for pair in zip(*directions, strict=True))))
-        decoder = AttentionDecoder(
-            self.n_classes, self.embedding, self.attention, self.own_epoch_bonus, self.dtype, name="decoder"
-        )
-        logits, weights = decoder(x, mask, states, labels if train else None)
-        self.sow("intermediates", "attention", weights[:, :-1])
-        if train and not self.is_initializing():
-            self.sow("losses", "end_token", end_token_error(logits, mask))
-        return logits[:, :-1, :-1], None

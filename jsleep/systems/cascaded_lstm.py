@@ -1,26 +1,26 @@
-"""Michielli et al. 2019: one LSTM for four classes, a second for N1 against REM. See docs/cascaded_lstm.md."""
+"""Michielli et al. 2019: one LSTM for four classes, a second for N1 against REM. See docs/papers.md."""
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
-from jsleep import features
+from jsleep import features, models
 from jsleep.config import Config
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import selection
 from jsleep.features.blocks import feature_groups
-from jsleep.models.block_lstm import BlockLSTM
 from jsleep.systems import checks
 from jsleep.training import losses
 from jsleep.training.batches import Shuffled
 from jsleep.training.dataset import Dataset, Examples
-from jsleep.training.optimizers import from_optax
 from jsleep.training.panels import Curves, Heatmap, Panel
 from jsleep.training.system import Inspection, Labels, Part, Phase, Probabilities, Source, Split, System
 
@@ -107,6 +107,10 @@ class CascadedLstm(Config):
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [["Fpz-Cz"]]
 
+    def network(self, n_classes: int, hidden: tuple[int, ...]) -> nn.Module:
+        """Each of the two, from `[batch, time, blocks, features]` to logits. A subclass may return any other."""
+        return models.BlockLSTM(n_classes, hidden)
+
     def build(self, source: Source) -> System:
         checks.require_signals(self.name, source, refused=["EOG", "EMG"], single=True)
         first = self._phase(_FIRST, _FOUR, self.first_hidden, self.batch_sizes[0])
@@ -132,10 +136,10 @@ class CascadedLstm(Config):
     def _phase(self, name: str, targets: np.ndarray, hidden: tuple[int, ...], batch_size: int) -> Phase:
         return Phase(
             name=name,
-            network=BlockLSTM(int(targets.max()) + 1, hidden, dtype=jnp.dtype(self.precision)),
+            network=self.network(int(targets.max()) + 1, hidden),
             batches=Shuffled(batch_size),
             epochs=self.epochs,
-            optimizer=from_optax("adam"),
+            optimizer=optax.adam,
             rate=lambda *_: self.learning_rate,
             penalty=functools.partial(losses.l2_penalty, self.l2),
             targets=tuple(targets.tolist()),
@@ -158,7 +162,7 @@ class CascadedLstm(Config):
         blocks = inputs.reshape(-1, _N_FEATURES)
         ranking = selection.mrmr(blocks, examples.labels.repeat(inputs.shape[1]), self.mrmr_bins)
         moments = np.array([(column.mean(dtype=float), column.std(dtype=float)) for column in blocks.T])
-        mean, deviation = moments.T * self.standardise
+        mean, deviation = moments.T if self.standardise else np.zeros_like(moments.T)
         return _float32(
             mean=mean,
             scale=np.where(deviation > 0, deviation, 1),
@@ -170,7 +174,7 @@ class CascadedLstm(Config):
         """PCA. With no N1 or REM to learn from, the second network gets zeros and so gives even odds."""
         blocks = examples.inputs().reshape(-1, _N_FEATURES)
         found = selection.pca(blocks if len(blocks) else np.zeros((1, _N_FEATURES)), self.pca_variance)
-        mixing = found.components * (len(blocks) > 0)
+        mixing = found.components if len(blocks) else np.zeros_like(found.components)
         return _float32(mean=found.mean, scale=found.scale, mixing=mixing, explained=found.explained)
 
     def _is_rem(self, found: Probabilities) -> np.ndarray:
@@ -224,36 +228,30 @@ def _is_passed_on(found: Probabilities) -> np.ndarray:
     return found[_FIRST].argmax(-1) == _FOUR[_N1]
 
 
-def _panels(inspection: Inspection) -> list[Panel]:
+def _panels(inspection: Inspection) -> Iterator[Panel]:
     names, selections = np.array(features.BLOCK_FEATURE_NAMES), inspection.fitted[_FIRST]
     chosen = names[selections[0]["mixing"].any(axis=0)]
-    panels: list[Panel] = [
-        Curves(
-            title="mRMR cost",
-            caption=f"Each fold keeps the features up to its maximum. The first kept {', '.join(chosen)}.",
-            x_label="Features",
-            y_label="Relevance less redundancy (bits)",
-            lines={f"Fold {fold}": fitted["cost"].tolist() for fold, fitted in enumerate(selections)},
-            mark_maximum=True,
-        )
-    ]
+    yield Curves(
+        title="mRMR cost",
+        caption=f"Each fold keeps the features up to its maximum. The first kept {', '.join(chosen)}.",
+        x_label="Features",
+        y_label="Relevance less redundancy (bits)",
+        lines={f"Fold {fold}": fitted["cost"].tolist() for fold, fitted in enumerate(selections)},
+        mark_maximum=True,
+    )
     reduction = inspection.fitted[_SECOND][0]
     if kept := int(reduction["mixing"].any(axis=0).sum()):
-        panels.append(
-            Heatmap(
-                title="PCA loadings",
-                caption=f"The first fold's {kept} components of N1 and REM, with their shares of variance.",
-                x_label="Component",
-                y_label="Feature",
-                values=reduction["mixing"][:, :kept],
-                rows=names.tolist(),
-                columns=[
-                    f"{place + 1} ({share:.1%})" for place, share in enumerate(reduction["explained"][:kept])
-                ],
-                signed=True,
-            )
+        shares = reduction["explained"][:kept]
+        yield Heatmap(
+            title="PCA loadings",
+            caption=f"The first fold's {kept} components of N1 and REM, with their shares of variance.",
+            x_label="Component",
+            y_label="Feature",
+            values=reduction["mixing"][:, :kept],
+            rows=names.tolist(),
+            columns=[f"{number} ({share:.1%})" for number, share in enumerate(shares, start=1)],
+            signed=True,
         )
-    return panels
 
 
 EXPERIMENT = CascadedLstm()

@@ -1,21 +1,20 @@
-"""Yildirim et al. 2019: a 19-layer CNN on the raw EEG, EOG or both of one epoch. See docs/cnn1d.md."""
+"""Yildirim et al. 2019: a 19-layer CNN on the raw EEG, EOG or both of one epoch. See docs/papers.md."""
 
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
-import jax.numpy as jnp
+import flax.linen as nn
 import numpy as np
+import optax
 
 from jsleep.config import Config
 from jsleep.data.night import EPOCH_SECONDS, RK_STAGES, STAGES, UNSCORED, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.models.cnn1d import CNN1D, FILTERS, KERNEL_SIZES
-from jsleep.models.convolution import output_length
 from jsleep.systems import checks
 from jsleep.training.batches import Shuffled
-from jsleep.training.optimizers import from_optax
 from jsleep.training.system import Phase, Source, Split, System
 
 _FS = 100
@@ -105,9 +104,9 @@ class Cnn1d(Config):
             raise InputError("filters and kernel_sizes must each have one value for every convolution.")
         length = EPOCH_SECONDS * _FS
         for index, size in enumerate(self.kernel_sizes):
-            length = output_length(length, size, 1 if index else self.first_stride, "valid") // (
-                1 + index % 2
-            )
+            stride = self.first_stride if index == 0 else 1
+            pool = 2 if index % 2 == 1 else 1
+            length = ((length - size) // stride + 1) // pool
             if length < 1:
                 raise InputError(
                     f"Nothing is left of an epoch after convolution {index + 1}. Use smaller kernel_sizes or a "
@@ -117,17 +116,27 @@ class Cnn1d(Config):
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [[_EEG]]
 
+    def network(self) -> nn.Module:
+        """From signals `[batch, time, channels, 3000]` to logits. A subclass may return any other."""
+        return CNN1D(
+            n_classes=self.n_classes,
+            filters=self.filters,
+            kernel_sizes=self.kernel_sizes,
+            first_stride=self.first_stride,
+            dense=self.dense,
+            dropout=self.dropout,
+            averaging_start=self.averaging_start,
+            input_gain=self.input_gain,
+        )
+
     def build(self, source: Source) -> System:
         checks.require_signals(self.name, source, refused=["EMG"])
-
-        sizes = self.filters, self.kernel_sizes, self.first_stride, self.dense
-        dtype = jnp.dtype(self.precision)
         phase = Phase(
             name="cnn",
-            network=CNN1D(self.n_classes, *sizes, self.dropout, self.averaging_start, dtype, self.input_gain),
+            network=self.network(),
             batches=Shuffled(self.batch_size),
             epochs=self.epochs,
-            optimizer=from_optax("adam", eps=1e-7),
+            optimizer=functools.partial(optax.adam, eps=1e-7),
             rate=lambda _, updates: self.learning_rate / (1 + self.rate_decay * updates),
         )
         return System(

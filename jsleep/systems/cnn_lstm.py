@@ -1,27 +1,28 @@
-"""Yang et al. 2018: a pre-trained CNN on several channels, then residual Bi-LSTMs. See docs/cnn_lstm.md."""
+"""Yang et al. 2018: a pre-trained CNN on several channels, then residual Bi-LSTMs. See docs/papers.md."""
 
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
-from jsleep import transforms
+from jsleep import models, transforms
 from jsleep.config import Config
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import nightly
-from jsleep.models.cnn_lstm import CNNLSTM, EpochCNN
-from jsleep.models.layers import MOMENTUM
 from jsleep.systems import checks
 from jsleep.training.batches import Lanes, Shuffled
 from jsleep.training.dataset import Examples
-from jsleep.training.optimizers import clip_by_global_norm, from_optax
-from jsleep.training.system import Phase, PyTree, Source, Split, System
+from jsleep.training.system import Phase, Source, Split, System
+from jsleep.training.trees import PyTree
 
 _ISRUC = ("F3-M2", "C3-M2", "O1-M2", "F4-M1", "C4-M1", "O2-M1", "E1-M2", "E2-M1", "X1", "X2", "X3")
 _NOTCH_HALF_WIDTH = 1.0
@@ -142,6 +143,25 @@ class CnnLstm(Config):
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [_ISRUC, ["Fpz-Cz", "Pz-Oz", "EOG horizontal"]]
 
+    def cnn(self) -> nn.Module:
+        """From signals and `train` to each epoch's features, in both phases. A subclass may return any other."""
+        return models.EpochCNN(
+            filters=self.filters,
+            kernel_sizes=self.kernel_sizes,
+            strides=self.strides,
+            pools=self.pools,
+            features=self.features,
+            wavelet_start=self.wavelet_start,
+            fs=self.fs,
+        )
+
+    def network(self) -> nn.Module:
+        """From signals `[batch, time, channels, samples]` to logits. A subclass may return any other.
+
+        Its submodule named `cnn` starts from the pre-trained weights, and learns more slowly than the rest.
+        """
+        return models.CNNLSTM(len(STAGES), self.cnn(), self.hidden, self.layers, self.dropout)
+
     def build(self, source: Source) -> System:
         checks.require_signals(self.name, source)
         return System(
@@ -164,45 +184,39 @@ class CnnLstm(Config):
         return nightly.filter_night(night.signals, np.concatenate(sections))
 
     def _phases(self) -> tuple[Phase, ...]:
-        def two_rates(rate: Any) -> Any:
-            import optax
-
-            slower = optax.masked(
-                optax.scale(self.cnn_rate_factor), lambda p: {key: key == "cnn" for key in p}
-            )
-            return optax.chain(clip_by_global_norm(self.clip_norm), optax.adam(rate), slower)
-
-        def with_pretrained_cnn(fresh: PyTree, finished: Mapping[str, PyTree]) -> PyTree:
-            return {**fresh, "params": {**fresh["params"], "cnn": finished["cnn"]["params"]["cnn"]}}
-
-        dtype = jnp.dtype(self.precision)
-        sizes = self.filters, self.kernel_sizes, self.strides, self.pools, self.features
-        cnn = EpochCNN(*sizes, self.fs, dtype, self.wavelet_start)
-        momentum = MOMENTUM if self.norm_statistics == "running" else 1.0
         pretraining = Phase(
             name="cnn",
-            network=CNNLSTM(len(STAGES), cnn, layers=0, dropout=self.dropout, dtype=dtype),
+            network=models.CNNClassifier(len(STAGES), self.cnn(), self.dropout),
             batches=Shuffled(self.pretraining_batch_size, balanced=True),
             epochs=math.ceil(self.epochs * self.pretraining_share),
-            optimizer=from_optax("adam"),
+            optimizer=optax.adam,
             rate=lambda *_: self.learning_rate,
             fit=_amplitudes if self.scale_channels else None,
             project=_scaled if self.scale_channels else None,
             keep_best=True,
             in_model=self.cnn_alone,
+            mean_statistics=self.norm_statistics == "training",
         )
         fine_tuning = dataclasses.replace(
             pretraining,
             name="cnn_lstm",
-            network=CNNLSTM(len(STAGES), cnn, self.hidden, self.layers, self.dropout, dtype, momentum),
+            network=self.network(),
             batches=Lanes(self.lanes, self.sequence_length, self.shuffle_nights),
             epochs=self.epochs,
-            optimizer=two_rates,
-            inherit=with_pretrained_cnn,
+            optimizer=self._fine_tuning_optimizer,
+            inherit=_with_pretrained_cnn,
             in_model=True,
-            mean_statistics=self.norm_statistics == "training",
         )
         return (pretraining,) if self.cnn_alone else (pretraining, fine_tuning)
+
+    def _fine_tuning_optimizer(self, rate: Any) -> optax.GradientTransformation:
+        return optax.chain(
+            optax.clip_by_global_norm(self.clip_norm),
+            optax.adam(rate),
+            optax.masked(
+                optax.scale(self.cnn_rate_factor), lambda params: {name: name == "cnn" for name in params}
+            ),
+        )
 
     def _published(self, source: Source, cohort: str) -> dict[str, Any] | None:
         if (cohort, self.folds, self.repeats) != ("isruc", 10, 5) or not checks.are_channels(source, _ISRUC):
@@ -211,6 +225,25 @@ class CnnLstm(Config):
         if self.cnn_alone:
             return None
         return {"source": "Yang et al. 2018, Table 1", "accuracy": 0.841, "settings": {"repeats": 5}}
+
+
+def _with_pretrained_cnn(fresh: PyTree, finished: Mapping[str, PyTree]) -> PyTree:
+    if "cnn" not in fresh["params"]:
+        warnings.warn(
+            "The network has no submodule named cnn, so it takes no pre-trained weights.", stacklevel=1
+        )
+        return fresh
+    variables = dict(fresh)
+    for collection in ("params", "batch_stats"):
+        if "cnn" in fresh.get(collection, {}):
+            pretrained = finished["cnn"].get(collection, {}).get("cnn")
+            if jax.tree.map(jnp.shape, pretrained) != jax.tree.map(jnp.shape, fresh[collection]["cnn"]):
+                raise InputError(
+                    "The network's submodule cnn is not the one that is pre-trained. To change the CNN in both "
+                    "phases, override the config's method cnn()."
+                )
+            variables[collection] = {**fresh[collection], "cnn": pretrained}
+    return variables
 
 
 def _scaled(fitted: Mapping[str, jax.Array], inputs: jax.Array) -> jax.Array:

@@ -1,26 +1,25 @@
-"""You et al. 2022: time, frequency and fractional Fourier features into a Bi-LSTM. See docs/frft_bilstm.md."""
+"""You et al. 2022: time, frequency and fractional Fourier features into a Bi-LSTM. See docs/papers.md."""
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
-from jsleep import data, features, transforms
+from jsleep import data, features, models, transforms
 from jsleep.config import Config
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
-from jsleep.features import fractional, night_statistics, nightly, selection
-from jsleep.models.feature_nets import FeatureClassifier
-from jsleep.models.layers import MOMENTUM
-from jsleep.systems import frft_figures
+from jsleep.features import fractional, nightly, selection
+from jsleep.systems import frft_figures, night_norm
 from jsleep.training import baselines
 from jsleep.training.batches import Lanes, Shuffled
 from jsleep.training.dataset import Dataset, Examples
-from jsleep.training.forward import FITTED
 from jsleep.training.panels import Panel
 from jsleep.training.system import Inspection, Phase, Source, Split, System
 from jsleep.training.trees import PyTree
@@ -28,6 +27,7 @@ from jsleep.training.trees import PyTree
 _FS = 100
 _MASS_CHANNEL = "F4-EOG (left)"
 _ORDERS = (0.1, 0.3, 0.5, 0.6)
+_NETWORKS = {"bilstm": models.FeatureBiLSTM, "birnn": models.FeatureBiRNN, "mlp": models.FeatureMLP}
 _TENTHS = tuple(round(0.1 * i, 1) for i in range(1, 11))
 
 # (data, folds, channel, features, orders, classifier, first fold only): table, accuracy, macro-F1, kappa
@@ -110,10 +110,8 @@ class FrftBilstm(Config):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive(
-            "hidden", "lanes", "sequence_length", "clip_norm", "anova_alpha", "max_correlation"
-        )
-        self.require_positive("late_rate_factor")
+        self.require_positive("hidden", "lanes", "sequence_length", "clip_norm", "late_rate_factor")
+        self.require_positive("anova_alpha", "max_correlation")
         self.require_fraction("dropout", "weight_decay")
         if not 0 < self.band[0] < self.band[1] < _FS / 2:
             raise InputError(
@@ -125,7 +123,7 @@ class FrftBilstm(Config):
             raise InputError(
                 f"norm_statistics=night needs bilstm or birnn, whose batches hold one night, not {self.classifier}."
             )
-        if self.init_from and self.classifier in ("knn", "svm", "forest"):
+        if self.init_from and self.classifier not in _NETWORKS:
             raise InputError(
                 f"classifier={self.classifier} has no weights to fine-tune. Leave out --init_from."
             )
@@ -133,11 +131,15 @@ class FrftBilstm(Config):
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [["Fpz-Cz"], [_MASS_CHANNEL]]
 
+    def network(self) -> nn.Module:
+        """From features `[batch, time, features]` to logits. A subclass may return any other."""
+        return _NETWORKS[self.classifier](len(STAGES), self.hidden, self.dropout)
+
     def build(self, source: Source) -> System:
         if source.feature_names is None and len(source.channels) != 1:
             raise InputError(f"frft_bilstm takes one channel, not {len(source.channels)}: {source.channels}.")
         is_paper = self.protocol == "paper"
-        is_network = self.classifier in ("bilstm", "birnn", "mlp")
+        is_network = self.classifier in _NETWORKS
         orders = self._orders(source)
         names = source.feature_names or features.frft_feature_names(orders=orders, kind=self.features)
         return System(
@@ -152,7 +154,7 @@ class FrftBilstm(Config):
             subsample=self._whole_batches if is_paper else None,
             whole_nights=not is_paper,
             split=Split(test=1 / self.folds if self.first_fold_only else 0.0),
-            phases=(self._phase(),) if is_network else (),
+            phases=(self._phase(source, len(names)),) if is_network else (),
             estimator=None if is_network else self._estimate,
             panels=functools.partial(self._panels, names),
             feature_groups={} if source.feature_names else fractional.feature_groups(names),
@@ -161,8 +163,10 @@ class FrftBilstm(Config):
 
     def _orders(self, source: Source) -> tuple[float, ...]:
         """Unless set, the paper's for these features and this channel."""
-        if self.orders or self.features == "plain":
-            return () if self.features == "plain" else self.orders
+        if self.features == "plain":
+            return ()
+        if self.orders:
+            return self.orders
         if self.features == "all":
             return _TENTHS
         return (*_ORDERS, 0.7) if source.channels == (_MASS_CHANNEL,) else _ORDERS
@@ -183,49 +187,33 @@ class FrftBilstm(Config):
         return kept
 
     def _screen(self, examples: Examples) -> dict[str, np.ndarray]:
-        return {
-            "kept": selection.screen(
-                examples.inputs(), examples.labels, self.anova_alpha, self.max_correlation
-            )
-        }
+        kept = selection.screen(examples.inputs(), examples.labels, self.anova_alpha, self.max_correlation)
+        return {"kept": kept}
 
-    def _fit(self, examples: Examples) -> dict[str, np.ndarray]:
-        if self.norm_statistics != "night":
-            return self._screen(examples)
-        nights = [examples.dataset.inputs.take(rows, axis=0) for rows in examples.nights()]
-        return self._screen(examples) | night_statistics.stage_profiles(nights, examples.labels, len(STAGES))
-
-    def _phase(self) -> Phase:
-        def optimizer(rate: Any) -> Any:
-            import optax
-
-            def decayed(params: Any) -> Any:
-                return jax.tree.map_with_path(lambda path, _: path[0].key != "norm", params)
-
-            decay = optax.add_decayed_weights(self.weight_decay, decayed)
-            return optax.chain(optax.clip_by_global_norm(self.clip_norm), decay, optax.adam(rate))
-
+    def _phase(self, source: Source, n_features: int) -> Phase:
         lanes = Lanes(self.lanes, self.sequence_length, self.shuffle_nights)
-        return Phase(
+        phase = Phase(
             name=self.classifier,
-            network=FeatureClassifier(
-                n_classes=len(STAGES),
-                kind=self.classifier,  # type: ignore[arg-type]
-                hidden=self.hidden,
-                dropout=self.dropout,
-                dtype=jnp.dtype(self.precision),
-                momentum=MOMENTUM if self.norm_statistics == "running" else 1.0,
-            ),
+            network=self.network(),
             batches=Shuffled(self.lanes * self.sequence_length) if self.classifier == "mlp" else lanes,
             epochs=self.epochs,
-            optimizer=optimizer,
+            optimizer=self._optimizer,
             rate=lambda done, _: self.learning_rate * jnp.where(done < 0.5, 1.0, self.late_rate_factor),
-            fit=self._fit,
+            fit=self._screen,
             # Zeroed rather than removed, so that every fold has the same shapes.
             project=lambda fitted, inputs: jnp.where(fitted["kept"][None, None], inputs, 0),
             mean_statistics=self.norm_statistics != "running",
-            adapt=_with_own_statistics if self.norm_statistics == "night" else None,
-            adaptation_rounds=4,
+        )
+        if self.norm_statistics != "night":
+            return phase
+        # A subclass's `build` may yet replace the network, so it is taken from the finished system.
+        return night_norm.adapted_to_nights(phase, n_features, lambda: self.build(source).phases)
+
+    def _optimizer(self, rate: Any) -> optax.GradientTransformation:
+        return optax.chain(
+            optax.clip_by_global_norm(self.clip_norm),
+            optax.add_decayed_weights(self.weight_decay, mask=_outside_norms),
+            optax.adam(rate),
         )
 
     def _estimate(self, train: Examples, test: np.ndarray) -> np.ndarray:
@@ -251,23 +239,22 @@ class FrftBilstm(Config):
             "kappa": kappa,
         }
 
-    def _panels(self, names: Sequence[str], inspection: Inspection) -> list[Panel]:
-        fitted = inspection.fitted.get(self.classifier) or map(self._screen, inspection.training)
-        panels = [*frft_figures.distributions(names, inspection.dataset)]
-        if self.classifier in ("bilstm", "birnn"):
-            panels += frft_figures.activations(self.classifier, inspection)
-        kept = [own["kept"] for own in fitted]
-        return [*panels, *frft_figures.screening(names, inspection.training, kept, self.anova_alpha)]
+    def _panels(self, names: Sequence[str], inspection: Inspection) -> Iterator[Panel]:
+        yield from frft_figures.distributions(names, inspection.dataset)
+        if self.classifier in inspection.fitted:
+            yield from frft_figures.activations(self.classifier, inspection)
+        folds = inspection.fitted.get(self.classifier) or map(self._screen, inspection.training)
+        kept = [fitted["kept"] for fitted in folds if "kept" in fitted]
+        yield from frft_figures.screening(names, inspection.training, kept, self.anova_alpha)
 
 
-def _with_own_statistics(variables: PyTree, night: np.ndarray, probabilities: np.ndarray) -> PyTree:
-    """The batch norm is the first layer, so its statistics are those of the features that were kept."""
-    fitted, trained = variables[FITTED], variables["batch_stats"]["norm"]
-    kept = nightly.only(probabilities.any(axis=1), night, 0) * fitted["kept"][None]
-    mean, var = night_statistics.balanced_moments(
-        kept, probabilities, fitted, (trained["mean"], trained["var"])
-    )
-    return {**variables, "batch_stats": {"norm": {"mean": mean, "var": var}}}
+def _outside_norms(params: PyTree) -> PyTree:
+    """False for each normalisation layer. Whatever its name, that is a layer of no more than a scale and a bias."""
+
+    def is_norm(node: Any) -> bool:
+        return isinstance(node, Mapping) and node.keys() <= {"scale", "bias"}
+
+    return jax.tree.map(lambda node: not is_norm(node), params, is_leaf=is_norm)
 
 
 EXPERIMENT = FrftBilstm()

@@ -8,26 +8,35 @@ from jsleep.data.night import STAGES
 from jsleep.features import selection
 from jsleep.training.dataset import Dataset, Examples
 from jsleep.training.panels import Distributions, Heatmap, Panel, Table
-from jsleep.training.system import Inspection
+from jsleep.training.system import Inspection, NotSown
 
 _MOST_NAMED = 15
+_MOST_EPOCHS = 20_000
 
 
 def distributions(names: Sequence[str], dataset: Dataset) -> Iterator[Panel]:
-    if shown := [name for feature in ("ar", "cid") for name in names if name.split("@")[0] == feature]:
-        rows = np.flatnonzero((dataset.labels >= 0) & dataset.usable)
-        rows = rows[:: len(rows) // 20_000 + 1]
-        values, labels = dataset.inputs.take(rows, axis=0), dataset.labels[rows]
-        stages = {STAGES[label]: labels == label for label in np.unique(labels)}
-        yield Distributions(
-            title="Features by stage and FRFT order",
-            caption="The AR coefficient and CID of the filtered EEG, and after @ of its FRFT at that order.",
-            samples={n: {s: values[own, names.index(n)] for s, own in stages.items()} for n in shown},
-        )
+    shown = [name for feature in ("ar", "cid") for name in names if name.split("@")[0] == feature]
+    if not shown:
+        return
+    rows = np.flatnonzero((dataset.labels >= 0) & dataset.usable)
+    rows = rows[:: len(rows) // _MOST_EPOCHS + 1]
+    values, labels = dataset.inputs.take(rows, axis=0), dataset.labels[rows]
+    by_stage = {STAGES[label]: values[labels == label] for label in np.unique(labels)}
+    yield Distributions(
+        title="Features by stage and FRFT order",
+        caption="The AR coefficient and CID of the filtered EEG, and after @ of its FRFT at that order.",
+        samples={
+            name: {stage: epochs[:, names.index(name)] for stage, epochs in by_stage.items()}
+            for name in shown
+        },
+    )
 
 
 def activations(phase: str, inspection: Inspection) -> Iterator[Panel]:
-    rows, values = inspection.probe(phase, "activations")
+    try:
+        rows, values = inspection.probe(phase, "activations")
+    except NotSown:
+        return
     labels, values = inspection.dataset.labels[rows[rows >= 0]], values[rows >= 0]
     if len(present := np.unique(labels)):
         yield Heatmap(
@@ -45,7 +54,7 @@ def screening(
     names: Sequence[str], training: Sequence[Examples], kept: Sequence[np.ndarray], alpha: float
 ) -> Iterator[Panel]:
     """`training` and `kept` have an entry for each fold."""
-    if not training:
+    if not training or not kept:
         return
     shares, p = np.stack([selection.anova(fold.inputs(), fold.labels) for fold in training], axis=1)
     dropped = ~np.array(kept, bool)
@@ -77,11 +86,12 @@ def _screening_note(names: Sequence[str], dropped: np.ndarray) -> str:
     if not dropped.any():
         return ""
     least, most = dropped.sum(axis=1).min(), dropped.sum(axis=1).max()
-    ever = [name for name, own in zip(names, dropped.T, strict=True) if own.any()]
+    ever = [name for name, by_fold in zip(names, dropped.T, strict=True) if by_fold.any()]
     fractional = sum("@" in name for name in ever)
-    listed = ", ".join(ever[:_MOST_NAMED]) + ", ..." * (len(ever) > _MOST_NAMED)
+    in_each = f"{least} to {most}" if most > least else f"{least}"
+    in_all = f"{len(ever)} in all ({fractional} fractional)" if fractional else f"{len(ever)} in all"
+    listed = ", ".join(ever[:_MOST_NAMED]) + (", ..." if len(ever) > _MOST_NAMED else "")
     return (
-        f"Screening dropped {least}{f' to {most}' * int(most > least)} of the {len(names)} features in each fold, "
-        f"{len(ever)} in all{f' ({fractional} fractional)' * bool(fractional)}: {listed}. The report has each "
-        "one's folds and ANOVA."
+        f"Screening dropped {in_each} of the {len(names)} features in each fold, {in_all}: {listed}. The report has "
+        "each one's folds and ANOVA."
     )

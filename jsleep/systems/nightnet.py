@@ -1,13 +1,16 @@
-"""nightnet, jsleep's own small model, for any channels or for feature tables. See docs/nightnet.md."""
+"""nightnet, jsleep's own small model, for any channels or for feature tables. See docs/papers.md."""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array
 
 from jsleep.config import Config
@@ -15,7 +18,7 @@ from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import nightnet as front_end
 from jsleep.features.nightnet_epochs import FRAME_SIZE, FS, N_BANDS, N_FRAMES
-from jsleep.models.nightnet import NightNet
+from jsleep.models import NightNet
 from jsleep.training.batches import Plan, Windows, in_groups_of
 from jsleep.training.dataset import Examples
 from jsleep.training.system import Phase, Source, Split, System, cross_entropy
@@ -28,7 +31,7 @@ _BELIEF = front_end.N_BASIC + front_end.N_AMPLITUDE - 1
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Nightnet(Config):
-    """docs/nightnet.md gives the ablation behind the defaults.
+    """docs/measurements.md gives the ablation behind the defaults.
 
     Attributes:
       holdout: if above 0, there is one fold, which tests on this share of the subjects.
@@ -117,31 +120,33 @@ class Nightnet(Config):
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [[channel] for channel in ("Fpz-Cz", "C4-M1", "C3-M2", "F4-M1", "F3-M2")]
 
+    def network(self) -> nn.Module:
+        """From features `[batch, time, features]` to logits. A subclass may return any other.
+
+        With `frame_width`, it is given a pair of the features and the frames.
+        """
+        return NightNet(
+            n_classes=len(STAGES),
+            width=self.width,
+            hidden=self.hidden,
+            dropout=self.dropout,
+            jitter=self.jitter,
+            epoch_loss=self.epoch_loss,
+            frame_width=self.frame_width,
+        )
+
     def build(self, source: Source) -> System:
         is_table = source.feature_names is not None
         if is_table and (self.frame_width or self.amplitude or self.night_spread):
             raise InputError("frame_width, amplitude and night_spread need recordings, not feature tables.")
-        peak = self.learning_rate * (self.fine_tuning_factor if self.init_from else 1)
+        stride = math.ceil(self.sequence_length / 2)
         phase = Phase(
             name=self.name,
-            network=NightNet(
-                n_classes=len(STAGES),
-                width=self.width,
-                hidden=self.hidden,
-                dropout=self.dropout,
-                jitter=self.jitter,
-                epoch_loss=self.epoch_loss,
-                dtype=jnp.dtype(self.precision),
-                frame_width=self.frame_width,
-            ),
-            batches=_RepeatedWindows(
-                self.batch_size, self.sequence_length, -(-self.sequence_length // 2), least=self.least_updates
-            ),
+            network=self.network(),
+            batches=_RepeatedWindows(self.batch_size, self.sequence_length, stride, least=self.least_updates),
             epochs=self.epochs,
             optimizer=self._optimizer,
-            rate=lambda done, _: (
-                peak * jnp.minimum(jnp.minimum(0.01 + done / 0.05, 0.02 + (1 - done) / 0.7), 1)
-            ),
+            rate=self._rate,
             loss=self._loss,
             fit=functools.partial(_robust_scaling, self._frame_columns),
             project=functools.partial(self._scaled, is_table),
@@ -193,9 +198,12 @@ class Nightnet(Config):
         frames = jnp.clip(frames, max=6).reshape(*inputs.shape[:3], N_FRAMES, FRAME_SIZE)
         return z, frames.swapaxes(2, 3).reshape(*inputs.shape[:2], N_FRAMES, -1)
 
-    def _optimizer(self, rate: Any) -> Any:
-        import optax
+    def _rate(self, done: Array, updates: Array) -> Array:
+        """It rises over the first 5% of training, and falls over the last 70%."""
+        peak = self.learning_rate * (self.fine_tuning_factor if self.init_from else 1)
+        return peak * jnp.minimum(jnp.minimum(0.01 + done / 0.05, 0.02 + (1 - done) / 0.7), 1)
 
+    def _optimizer(self, rate: Any) -> optax.GradientTransformation:
         adamw = optax.adamw(rate, b2=0.99, weight_decay=self.weight_decay)
         return optax.chain(optax.clip_by_global_norm(1.0), adamw)
 
@@ -206,8 +214,8 @@ class Nightnet(Config):
 
     def _augmented(self, key: Array, inputs: Array) -> Array:
         if self.amplitude:
-            key, own = jax.random.split(key)
-            withheld = jax.random.bernoulli(own, self.withhold_amplitude, (len(inputs), 1, 1, 1))
+            key, amplitude_key = jax.random.split(key)
+            withheld = jax.random.bernoulli(amplitude_key, self.withhold_amplitude, (len(inputs), 1, 1, 1))
             is_belief = (np.arange(inputs.shape[-1]) == _BELIEF)[None, None, None]
             inputs = jnp.where(withheld & is_belief, 0, inputs)
         return self._tilted(key, inputs)

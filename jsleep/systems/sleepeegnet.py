@@ -1,24 +1,24 @@
-"""Mousavi et al. 2019: a two-branch CNN, a Bi-LSTM encoder and an attention decoder. See docs/sleepeegnet.md."""
+"""Mousavi et al. 2019: a two-branch CNN, a Bi-LSTM encoder and an attention decoder. See docs/papers.md."""
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
-import jax.numpy as jnp
+import flax.linen as nn
 import numpy as np
+import optax
 
 from jsleep.config import Config
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
-from jsleep.models.sleepeegnet import LARGE, SMALL, SleepEEGNet
+from jsleep.models import SleepEEGNet
 from jsleep.systems import checks
 from jsleep.training import losses
 from jsleep.training.batches import Windows
-from jsleep.training.optimizers import from_optax
 from jsleep.training.panels import Heatmap, Panel
 from jsleep.training.smote import SmoteWindows
-from jsleep.training.system import Inspection, Phase, Source, Split, System
+from jsleep.training.system import Inspection, NotSown, Phase, Source, Split, System
 
 _LOSSES = {
     "mfe": losses.mean_false_error,
@@ -88,8 +88,8 @@ class SleepEegNet(Config):
     smote_neighbours: int = 5
 
     filters: tuple[int, int] = (64, 128)
-    small_branch: tuple[int, int, int, int, int] = SMALL
-    large_branch: tuple[int, int, int, int, int] = LARGE
+    small_branch: tuple[int, int, int, int, int] = (50, 6, 8, 8, 4)
+    large_branch: tuple[int, int, int, int, int] = (400, 50, 4, 6, 2)
     wavelet_start: bool = True
     hidden: int = 128
     layers: int = 2
@@ -119,10 +119,9 @@ class SleepEegNet(Config):
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [["Fpz-Cz"]]
 
-    def build(self, source: Source) -> System:
-        checks.require_signals(self.name, source, refused=["EOG", "EMG"], single=True)
-
-        network = SleepEEGNet(
+    def network(self) -> nn.Module:
+        """From signals `[batch, time, 1, 3000]` to logits. A subclass may return any other."""
+        return SleepEEGNet(
             n_classes=len(STAGES),
             filters=self.filters,
             small_branch=self.small_branch,
@@ -134,17 +133,20 @@ class SleepEegNet(Config):
             attention=self.attention,
             own_epoch_bonus=self.own_epoch_bonus,
             dropout=self.dropout,
-            dtype=jnp.dtype(self.precision),
         )
+
+    def build(self, source: Source) -> System:
+        checks.require_signals(self.name, source, refused=["EOG", "EMG"], single=True)
         shape = self.batch_size, self.sequence_length
+        batches = Windows(*shape, shift=self.shift_sequences)
+        if self.smote_neighbours:
+            batches = SmoteWindows(*shape, shift=self.shift_sequences, neighbours=self.smote_neighbours)
         phase = Phase(
             name="sleepeegnet",
-            network=network,
-            batches=SmoteWindows(*shape, shift=self.shift_sequences, neighbours=self.smote_neighbours)
-            if self.smote_neighbours
-            else Windows(*shape, shift=self.shift_sequences),
+            network=self.network(),
+            batches=batches,
             epochs=self.epochs,
-            optimizer=from_optax("rmsprop", eps=1e-10, bias_correction=True),
+            optimizer=functools.partial(optax.rmsprop, eps=1e-10, bias_correction=True),
             rate=lambda *_: self.learning_rate,
             loss=_LOSSES[self.loss],
             penalty=functools.partial(losses.l2_penalty, self.l2),
@@ -176,36 +178,35 @@ def _standardised(night: Night | FeatureTable) -> np.ndarray:
     assert isinstance(night, Night)
     xp: Any = night.signals.__array_namespace__()
     variance = night.signals.var(axis=-1, keepdims=True)
-    return (night.signals - night.signals.mean(axis=-1, keepdims=True)) / xp.sqrt(
-        xp.where(variance > 0, variance, 1)
-    )
+    centred = night.signals - night.signals.mean(axis=-1, keepdims=True)
+    return centred / xp.sqrt(xp.where(variance > 0, variance, 1))
 
 
-def _attention_maps(bonus: float, inspection: Inspection) -> list[Panel]:
-    rows, weights = inspection.probe("sleepeegnet", "attention")
+def _attention_maps(bonus: float, inspection: Inspection) -> Iterator[Panel]:
+    try:
+        rows, weights = inspection.probe("sleepeegnet", "attention")
+    except NotSown:
+        return
     whole = (rows >= 0).all(axis=1)
     if not whole.any():
-        return []
+        return
     labels, weights = inspection.dataset.labels[rows[whole]], weights[whole]
     busiest = np.count_nonzero(np.diff(labels), axis=1).argmax()
     stages = [f"{place + 1} {STAGES[label]}" for place, label in enumerate(labels[busiest])]
     favoured = f" The diagonal is favoured by design: own_epoch_bonus is {bonus:g}." if bonus else ""
     attention_map = functools.partial(Heatmap, x_label="Epoch attended to", y_label="Epoch being staged")
-    return [
-        attention_map(
-            title="Attention in one sequence",
-            caption="Of the first fold's test sequences, the one whose expert stages change most often."
-            + favoured,
-            values=weights[busiest],
-            rows=stages,
-            columns=stages,
-        ),
-        attention_map(
-            title="Mean attention",
-            caption=f"Over {len(weights)} test sequences of the first fold. Each row sums to 1.{favoured}",
-            values=weights.mean(axis=0),
-        ),
-    ]
+    yield attention_map(
+        title="Attention in one sequence",
+        caption=f"Of the first fold's test sequences, the one whose expert stages change most often.{favoured}",
+        values=weights[busiest],
+        rows=stages,
+        columns=stages,
+    )
+    yield attention_map(
+        title="Mean attention",
+        caption=f"Over {len(weights)} test sequences of the first fold. Each row sums to 1.{favoured}",
+        values=weights.mean(axis=0),
+    )
 
 
 EXPERIMENT = SleepEegNet()

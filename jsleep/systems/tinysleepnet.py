@@ -1,84 +1,41 @@
-"""Supratak and Guo 2020: a small CNN on one raw EEG channel, and an LSTM along the night. See docs/baselines.md."""
+"""Supratak and Guo 2020: a small CNN on one raw EEG channel, and an LSTM along the night. See docs/papers.md."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
+from flax import traverse_util
 from jaxtyping import Array, Float
 
 import jsleep
 
-State = tuple[Float[Array, "batch hidden"], Float[Array, "batch hidden"]]
-
-
-class PeepholeCell(nn.Module):
-    """An LSTM step whose gates also see the cell. Its input is already projected to the four gates."""
-
-    @nn.compact
-    def __call__(self, state: State, projected: Float[Array, "batch gates"]) -> tuple[State, Array]:
-        cell, output = state
-        recurrent = nn.Dense(projected.shape[-1], name="recurrent")(output)
-        write, forget, new, read = jnp.split(projected + recurrent, 4, axis=-1)
-        peep = self.param("peepholes", nn.initializers.normal(0.1), (3, 1, cell.shape[-1]))
-        kept = nn.sigmoid(forget + peep[0] * cell + 1) * cell
-        cell = kept + nn.sigmoid(write + peep[1] * cell) * jnp.tanh(new)
-        output = nn.sigmoid(read + peep[2] * cell) * jnp.tanh(cell)
-        return (cell, output), output
-
-
-class Network(nn.Module):
-    filters: int
-    hidden: int
-    dropout: float
-    momentum: float
-
-    @nn.compact
-    def __call__(
-        self, inputs: Float[Array, "batch time 1 samples"], carry: State | None, train: bool
-    ) -> tuple[Float[Array, "batch time classes"], State]:
-        def block(x: Array, size: int, stride: int = 1) -> Array:
-            x = nn.Conv(self.filters, (size,), stride, use_bias=False)(x)
-            return nn.relu(nn.BatchNorm(not train, momentum=self.momentum, epsilon=1e-3)(x))
-
-        drop = nn.Dropout(self.dropout, deterministic=not train)
-        x = block(inputs.reshape(-1, inputs.shape[-1], 1), 50, 6)
-        x = drop(nn.max_pool(x, (8,), (8,), "SAME"))
-        for _ in range(3):
-            x = block(x, 8)
-        x = drop(nn.max_pool(x, (4,), (4,), "SAME")).reshape(*inputs.shape[:2], -1)
-
-        zeros = jnp.zeros((len(x), self.hidden))
-        lstm = nn.scan(
-            PeepholeCell, variable_broadcast="params", split_rngs={"params": False}, in_axes=1, out_axes=1
-        )
-        projected = nn.Dense(4 * self.hidden, use_bias=False, name="gates")(x)
-        carry, x = lstm(name="lstm")(carry or (zeros, zeros), projected)
-        return nn.Dense(len(jsleep.STAGES), name="head")(drop(x)), carry
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TinySleepNet(jsleep.Config):
-    """The defaults are those of the authors' program.
+    """The defaults are those of the authors' program, and the additions in `paper_values`.
 
     Attributes:
       filters: the filters of each convolution.
       hidden: the units of the LSTM.
       dropout: the share that is dropped in training.
-      norm_momentum: the decay of the batch norms' running statistics. Lower it for a few hundred updates.
+      norm_momentum: with norm_statistics=running, the decay of those statistics.
       batch_size: the nights in a batch.
       sequence_length: the epochs of each night in a batch.
       n1_weight: the weight of N1 in the loss.
       weight_decay: the loss gains this times half the squares of the convolutions' weights.
       shift: in training, move the signal by up to this share of an epoch.
       skip: in each pass, leave out up to this many epochs at the start of each night.
+      norm_statistics: what the batch norms predict with: training, estimated from the training fold; or running,
+        the authors', which lag behind a short training.
     """
 
     name: ClassVar[str] = "tinysleepnet"
-    paper_values: ClassVar[Mapping[str, Any]] = {}
+    paper_values: ClassVar[Mapping[str, Any]] = {"norm_statistics": "running"}
+    added_fields: ClassVar[Mapping[str, Any]] = {"norm_statistics": "running"}
     quick: ClassVar[Mapping[str, Any]] = {
         "simulated_subjects": 8,
         "simulated_epochs": 120,
@@ -107,6 +64,7 @@ class TinySleepNet(jsleep.Config):
     skip: int = 4
     validation: float = 0.1
     patience: int = 50
+    norm_statistics: Literal["running", "training"] = "training"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -118,11 +76,17 @@ class TinySleepNet(jsleep.Config):
     def preferred_channels(self) -> list[list[str]]:
         return [["Fpz-Cz"]]
 
+    def network(self) -> nn.Module:
+        """From signals `[batch, time, 1, 3000]` to logits. A subclass may return any other."""
+        return jsleep.models.TinySleepNet(
+            len(jsleep.STAGES), self.filters, self.hidden, self.dropout, self.norm_momentum
+        )
+
     def build(self, source: jsleep.Source) -> jsleep.System:
         jsleep.require_signals(self.name, source, refused=["EMG"], single=True)
         phase = jsleep.Phase(
             name=self.name,
-            network=Network(self.filters, self.hidden, self.dropout, self.norm_momentum),
+            network=self.network(),
             batches=jsleep.Streams(self.batch_size, self.sequence_length, self.skip),
             epochs=self.epochs,
             optimizer=optax.chain(optax.clip_by_global_norm(5.0), optax.adam(self.learning_rate)),
@@ -130,6 +94,7 @@ class TinySleepNet(jsleep.Config):
             penalty=self._penalty,
             augment=self._shifted,
             keep_best=True,
+            mean_statistics=self.norm_statistics == "training",
             patience=self.patience,
         )
         split = jsleep.Split(validation=self.validation)
@@ -148,7 +113,9 @@ class TinySleepNet(jsleep.Config):
         return losses.sum(where=mask) / jnp.maximum(mask.sum(), 1)
 
     def _penalty(self, params: Any) -> Array:
-        kernels = [layer for name, layer in params.items() if name.startswith("Conv")]
+        # Only a convolution's kernel has more than two axes.
+        weights = traverse_util.flatten_dict(params).items()
+        kernels = [weight for path, weight in weights if path[-1] == "kernel" and weight.ndim > 2]
         return self.weight_decay / 2 * optax.tree.norm(kernels, squared=True)
 
     def _shifted(self, key: Array, inputs: Float[Array, "batch time 1 samples"]) -> Array:

@@ -1,22 +1,17 @@
-"""Perslev et al. 2021: a U-Net over 35 epochs of any EEG channel and any EOG channel. See docs/baselines.md."""
+"""Perslev et al. 2021: a U-Net over 35 epochs of any EEG channel and any EOG channel. See docs/papers.md."""
 
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import flax.linen as nn
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 import jsleep
-
-GLOROT = nn.initializers.glorot_uniform()
 
 
 def scaled(on_usable: bool, night: Any) -> Float[np.ndarray, "epochs channels samples"]:
@@ -25,76 +20,8 @@ def scaled(on_usable: bool, night: Any) -> Float[np.ndarray, "epochs channels sa
     if on_usable:
         signals = xp.where((night.usable | ~night.usable.any())[:, None, None], signals, xp.nan)
     low, median, high = xp.nanquantile(signals, xp.asarray([0.25, 0.5, 0.75]), axis=(0, 2), keepdims=True)
-    centred = xp.nan_to_num(night.signals) - median.astype("float32")
-    return xp.clip(centred / xp.where(high > low, high - low, 1).astype("float32"), -20, 20)
-
-
-def with_noise(key: Array, x: Float[Array, "time channels samples"], chance: float) -> Array:
-    """With that chance each, noise takes the place of a stretch of the sequence, and of one of two channels."""
-    time, channels, samples = x.shape
-    key, noise_key = jax.random.split(key)
-    erases, start, size, drops, which = jax.random.uniform(key, (5,))
-    place = jnp.arange(time * samples).reshape(time, 1, samples) / (time * samples)
-    erased = (erases < chance) & ((place - start) % 1 < 0.001 * 330**size)  # From 0.1% to 33%.
-    dropped = (channels > 1) & (drops < chance) & (jnp.arange(channels) == jnp.floor(which * channels))
-    return jnp.where(
-        erased | dropped[None, :, None], x.mean() + 0.01 * jax.random.normal(noise_key, x.shape), x
-    )
-
-
-class UNet(nn.Module):
-    widths: tuple[int, ...]
-    momentum: float
-
-    @nn.compact
-    def __call__(
-        self, inputs: Float[Array, "batch time channels samples"], train: bool
-    ) -> Float[Array, "batch time classes"]:
-        def block(x: Array, width: int, size: int) -> Array:
-            x = nn.elu(nn.Conv(width, (size,), kernel_init=GLOROT)(x))
-            return nn.BatchNorm(not train, momentum=self.momentum, epsilon=1e-3)(x)
-
-        batch, time, channels, samples = inputs.shape
-        x, skips = inputs.mT.reshape(batch, -1, channels), []
-        for width in self.widths[:-1]:
-            x = block(x, width, 9)
-            skips.append(x)
-            x = nn.max_pool(jnp.pad(x, [(0, 0), (x.shape[1] % 2, 0), (0, 0)]), (2,), (2,))
-        x = block(x, self.widths[-1], 9)
-        for skip in reversed(skips):
-            _, length, width = skip.shape
-            x = block(jnp.repeat(x, 2, axis=1), width, 2)[:, :length]
-            x = block(jnp.concatenate([x, skip], axis=-1), width, 9)
-        x = jnp.tanh(nn.Dense(self.widths[0], kernel_init=GLOROT)(x))
-        x = x.reshape(batch, time, samples, -1).mean(axis=2)
-        x = nn.elu(nn.Dense(len(jsleep.STAGES), kernel_init=GLOROT)(x))
-        return nn.Dense(len(jsleep.STAGES), kernel_init=GLOROT)(x)
-
-
-class Network(nn.Module):
-    """Trains each sequence on one of the `pairs` of channels, and predicts with the mean over all of them."""
-
-    unet: nn.Module
-    pairs: tuple[tuple[int, ...], ...]
-    noise: float
-
-    def __call__(
-        self, inputs: Float[Array, "batch time channels samples"], train: bool
-    ) -> Float[Array, "batch time classes"]:
-        pairs = jnp.array(self.pairs)
-
-        def one_pair(key: Array, sequence: Array) -> Array:
-            key, pair_key = jax.random.split(key)
-            return with_noise(key, sequence[:, jax.random.choice(pair_key, pairs)], self.noise)
-
-        def vote(unet: nn.Module, _: None, pair: Array) -> tuple[None, Array]:
-            return None, nn.log_softmax(unet(inputs[:, :, pair], train=False))
-
-        if train:
-            keys = jax.random.split(self.make_rng("dropout"), len(inputs))
-            return self.unet(jax.vmap(one_pair)(keys, inputs), train=True)
-        _, votes = nn.scan(vote, variable_broadcast=True)(self.unet, None, pairs)
-        return nn.logsumexp(votes, axis=0) - math.log(len(pairs))
+    centred = xp.nan_to_num(night.signals) - median.astype(signals.dtype)
+    return xp.clip(centred / xp.where(high > low, high - low, 1).astype(signals.dtype), -20, 20)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -104,11 +31,13 @@ class USleep(jsleep.Config):
     Attributes:
       depth: how often the signal is halved in length.
       filters: sets the first block's width. Each further block is wider by the root of 2.
-      norm_momentum: the decay of the batch norms' running statistics. Lower it for a few hundred updates.
+      norm_momentum: with norm_statistics=running, the decay of those statistics.
       batch_size: the sequences in a batch.
       sequence_length: the epochs in a sequence.
       draws: the sequences in a pass. With 0, they hold as many epochs as the training nights do.
       noise: the chance that noise replaces a stretch of a training sequence, and that it replaces a channel.
+      norm_statistics: what the batch norms predict with: training, estimated from the training fold; or running,
+        the authors', which lag behind a short training.
     """
 
     name: ClassVar[str] = "usleep"
@@ -117,7 +46,9 @@ class USleep(jsleep.Config):
         "epochs": 12_000,
         "draws": 28_571,
         "batch_size": 64,
+        "norm_statistics": "running",
     }
+    added_fields: ClassVar[Mapping[str, Any]] = {"norm_statistics": "running"}
     quick: ClassVar[Mapping[str, Any]] = {
         "simulated_subjects": 8,
         "simulated_epochs": 120,
@@ -143,6 +74,7 @@ class USleep(jsleep.Config):
     noise: float = 0.1
     validation: float = 0.1
     patience: int = 200
+    norm_statistics: Literal["running", "training"] = "training"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -154,22 +86,27 @@ class USleep(jsleep.Config):
     def preferred_channels(self) -> list[list[str]]:
         return [["Fpz-Cz", "Pz-Oz", "EOG horizontal"], ["Fpz-Cz"]]
 
+    def network(self) -> nn.Module:
+        """From one pair's signals `[batch, time, 2, 3840]` and `train` to logits. A subclass may return any other."""
+        return jsleep.models.USleep(len(jsleep.STAGES), self.depth, self.filters, self.norm_momentum)
+
     def build(self, source: jsleep.Source) -> jsleep.System:
         jsleep.require_signals(self.name, source, refused=["EMG"])
-        is_eog = [jsleep.data.channel_kind(channel) == "EOG" for channel in source.channels]
-        groups = [[i for i, own in enumerate(is_eog) if own == kind] for kind in sorted(set(is_eog))]
-        counts = itertools.accumulate(range(self.depth), lambda n, _: int(n * 2**0.5), initial=self.filters)
-        unet = UNet(tuple(int(count * 1.67**0.5) for count in counts), self.norm_momentum)
+        kinds = [jsleep.data.channel_kind(channel) for channel in source.channels]
+        eeg = [place for place, kind in enumerate(kinds) if kind != "EOG"]
+        eog = [place for place, kind in enumerate(kinds) if kind == "EOG"]
+        pairs = tuple(itertools.product(eeg, eog) if eeg and eog else itertools.product(eeg or eog))
         length = self.sequence_length
         phase = jsleep.Phase(
             name=self.name,
-            network=Network(unet, tuple(itertools.product(*groups)), self.noise),
+            network=jsleep.models.ChannelPairs(self.network(), pairs, self.noise),
             batches=jsleep.Sequences(
                 self.batch_size, length, length // 2, sampling="balanced", draws=self.draws
             ),
             epochs=self.epochs,
             optimizer=optax.amsgrad(self.learning_rate),
             keep_best=True,
+            mean_statistics=self.norm_statistics == "training",
             patience=self.patience,
         )
         split = jsleep.Split(validation=self.validation)
