@@ -1,6 +1,6 @@
 """A whole system in one file, to copy from: log band powers into a linear layer.
 
-python -m jsleep.main --experiment=experiments/own_system.py
+jsleep train --experiment=experiments/own_system.py
 """
 
 import dataclasses
@@ -38,17 +38,13 @@ class Linear(nn.Module):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BandPowers(jsleep.Config):
-    """Log band powers into a linear layer.
-
-    Attributes:
-      batch_size: the epochs in a batch.
-    """
+    """Log band powers into a linear layer."""
 
     name: ClassVar[str] = "band_powers"
 
     epochs: int = 20
     learning_rate: float = 1e-2
-    batch_size: int = 128
+    batch_size: int = jsleep.setting(128, "the epochs in a batch.")
 
     def build(self, source: jsleep.Source) -> jsleep.System:
         if source.feature_names is not None:

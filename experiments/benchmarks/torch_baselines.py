@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from experiments.benchmarks.torch_networks import _dense, _parameter, _same_conv, _same_pool
-from jsleep.systems.seqsleepnet import triangles
+from jsleep.models.seqsleepnet import triangles
 
 
 def _load_norm(layer: Any, params: Any, statistics: Any, momentum: float, epsilon: float) -> Any:
@@ -62,10 +62,7 @@ class USleep(nn.Module):
 
         super().__init__()
         params, statistics = variables["params"]["unet"], variables["batch_stats"]["unet"]
-        sizes = {
-            "depth": len(flax.unet.widths) - 1,
-            "n_time_filters": int(np.ceil(flax.unet.widths[0] / 1.67**0.5)),
-        }
+        sizes = {"depth": flax.unet.depth, "n_time_filters": flax.unet.filters}
         self.network = models.USleep(len(flax.pairs[0]), sfreq=128, n_times=3840, **sizes)
         convolutions, norms = (
             [layer for layer in self.network.modules() if isinstance(layer, kind)]
@@ -74,8 +71,8 @@ class USleep(nn.Module):
         names = [f"Conv_{index}" for index in range(len(norms))] + [f"Dense_{index}" for index in range(3)]
         for layer, name in zip(convolutions, names, strict=True):
             kernel = params[name]["kernel"].T
-            own = {"weight": kernel.reshape(*kernel.shape[:2], -1), "bias": params[name]["bias"]}
-            layer.load_state_dict({key: torch.tensor(np.array(value)) for key, value in own.items()})
+            state = {"weight": kernel.reshape(*kernel.shape[:2], -1), "bias": params[name]["bias"]}
+            layer.load_state_dict({key: torch.tensor(np.array(value)) for key, value in state.items()})
         for index, layer in enumerate(norms):
             name = f"BatchNorm_{index}"
             _load_norm(layer, params[name], statistics[name], flax.unet.momentum, 1e-3)
@@ -135,7 +132,7 @@ class SeqSleepNet(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         banks = self.gains.sigmoid() * self.triangles
-        x = torch.cat([own @ bank for own, bank in zip(inputs.unbind(2), banks, strict=True)], -1)
+        x = torch.cat([channel @ bank for channel, bank in zip(inputs.unbind(2), banks, strict=True)], -1)
         x = self._both(self.frames, x.flatten(0, 1).transpose(0, 1).contiguous())
         x = (self.score(self.attention(x).tanh()).softmax(0) * x).sum(0)
         x = self._both(self.epochs, x.unflatten(0, inputs.shape[:2]).transpose(0, 1))

@@ -95,6 +95,19 @@ class PeepholeBiLSTM(nn.Module):
         return torch.cat([forward, backward.flip(1)], -1)
 
 
+class FeatureBiLSTM(nn.Module):
+    def __init__(self, flax: Any, params: Any) -> None:
+        super().__init__()
+        self.norm = nn.BatchNorm1d(len(params["norm"]["scale"]))
+        self.norm.weight, self.norm.bias = _parameter(params["norm"]["scale"]), _parameter(params["norm"]["bias"])
+        self.lstm, self.dropout = lstm(params["lstm"]), nn.Dropout(flax.dropout)
+        self.output = _dense(params["output"])
+
+    def forward(self, inputs: Tensor, labels: Tensor | None = None) -> Tensor:
+        x, _ = self.lstm(self.norm(inputs.flatten(0, 1)).view_as(inputs))
+        return self.output(self.dropout(x))
+
+
 class BlockLSTM(nn.Module):
     def __init__(self, flax: Any, params: Any) -> None:
         super().__init__()
@@ -115,27 +128,35 @@ class CNN1D(nn.Module):
         super().__init__()
         *convolutions, dense, output = (params[name] for name in sorted(params, key=lambda n: int(n[6:])))
         layers: list[nn.Module] = []
-        for index, own in enumerate(convolutions):
-            layers += [_conv(own, 1 if index else flax.first_stride)]
-            layers += [nn.MaxPool1d(2)] * (index % 2) + [nn.ReLU(inplace=True)]
-            layers += [nn.Dropout(flax.dropout)] * (index == 1)
+        for index, weights in enumerate(convolutions):
+            layers.append(_conv(weights, flax.first_stride if index == 0 else 1))
+            if index % 2 == 1:
+                layers.append(nn.MaxPool1d(2))
+            layers.append(nn.ReLU(inplace=True))
+            if index == 1:
+                layers.append(nn.Dropout(flax.dropout))
+        self.input_gain = flax.input_gain
         self.convolutions = nn.Sequential(*layers)
         self.head = nn.Sequential(_dense(dense), nn.ReLU(), nn.Dropout(flax.dropout), _dense(output))
 
     def forward(self, inputs: Tensor, labels: Tensor | None = None) -> Tensor:
-        x = (inputs.flatten(0, 1) - 0.5) * INPUT_GAIN
+        x = inputs.flatten(0, 1)
+        x = (x - 0.5) * INPUT_GAIN if self.input_gain else x
         return self.head(self.convolutions(x).mT.reshape(*inputs.shape[:2], -1))
 
 
 class CNNLSTM(nn.Module):
+    """Also the peer of `CNNClassifier`, which has no LSTMs and no shortcut."""
+
     def __init__(self, flax: Any, params: Any) -> None:
         super().__init__()
         cnn, self.pools = params["cnn"], flax.cnn.pools
         self.convolutions = nn.ModuleList(_conv(cnn[f"conv_{i}"], s) for i, s in enumerate(flax.cnn.strides))
         self.dense, self.output = _dense(cnn["dense"]), _dense(params["output"])
-        self.layers = nn.ModuleList(PeepholeBiLSTM(params[f"lstm_{i}"], 1.0) for i in range(flax.layers))
+        n_layers = sum(name.startswith("lstm_") for name in params)
+        self.layers = nn.ModuleList(PeepholeBiLSTM(params[f"lstm_{i}"], 1.0) for i in range(n_layers))
         self.dropout = nn.Dropout(flax.dropout)
-        if flax.layers:
+        if n_layers:
             norm = nn.BatchNorm1d(2 * flax.hidden)
             norm.weight, norm.bias = _parameter(params["norm"]["scale"]), _parameter(params["norm"]["bias"])
             self.shortcut = nn.Sequential(_dense(params["shortcut"]), norm, nn.ReLU())
@@ -213,8 +234,8 @@ def mean_false_error(logits: Tensor, labels: Tensor) -> Tensor:
     return (errors / labels.bincount()[labels]).sum()
 
 
-class StockCnn(nn.Module):
-    """`stock.Cnn`, from its parameters alone, on `[batch, 1, samples]`."""
+class FlaxCnn(nn.Module):
+    """The benchmarks' plain Flax CNN, from its parameters alone, on `[batch, 1, samples]`."""
 
     def __init__(self, params: Any) -> None:
         super().__init__()

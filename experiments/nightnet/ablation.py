@@ -1,8 +1,8 @@
 """nightnet with every candidate part, and with each changed in turn. The defaults keep those that help.
 
-    python -m jsleep.main --experiment=experiments/nightnet/ablation.py --data=DATA/sleep-edf-20-features
+    jsleep train --experiment=experiments/nightnet/ablation.py --data=DATA/sleep-edf-20-features
 
-docs/nightnet.md has the results. The parts that only signals have are in ablation_signals.py.
+docs/measurements.md has the results. The parts that only signals have are in ablation_signals.py.
 """
 
 from jsleep.experiment import Sweep

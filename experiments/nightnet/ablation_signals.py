@@ -1,6 +1,6 @@
 """The parts of the starter's recipe, judged by how well a small starter carries over to other recordings.
 
-    python -m jsleep.main --experiment=experiments/nightnet/ablation_signals.py --data=DATA/ucd-nights \\
+    jsleep train --experiment=experiments/nightnet/ablation_signals.py --data=DATA/ucd-nights \\
         --set=excerpts=DATA/ucd-wake-deep
 
 Each variant is trained on simulated recordings alone, then scored on held-out simulated ones and on `--data`.

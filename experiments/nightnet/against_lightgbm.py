@@ -1,6 +1,6 @@
 """nightnet beside LightGBM with rolling context, on feature tables, leaving one subject out.
 
-    python -m jsleep.main --experiment=experiments/nightnet/against_lightgbm.py --data=DATA/sleep-edf-20-features
+    jsleep train --experiment=experiments/nightnet/against_lightgbm.py --data=DATA/sleep-edf-20-features
 
 It ends with the paired interval and each model's calibration error. LightGBM comes with the `test` extra.
 """

@@ -1,6 +1,6 @@
 """The starter weights on real nights, whole, in pieces and altered, beside YASA.
 
-    python -m jsleep.main --experiment=experiments/nightnet/check_starter.py --data=DATA/ucd-nights \\
+    jsleep train --experiment=experiments/nightnet/check_starter.py --data=DATA/ucd-nights \\
         --set=excerpts=DATA/ucd-wake-deep
 
 `--set=model=WORKDIR` checks another one-channel model. An epoch that the expert scored and the model leaves as

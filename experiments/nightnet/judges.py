@@ -1,7 +1,7 @@
 """Scorers that were trained on real nights, as judges of the simulator.
 
     pip install --no-deps gssc importlib_resources
-    python -m jsleep.main --experiment=experiments/nightnet/judges.py
+    jsleep train --experiment=experiments/nightnet/judges.py
 
 Where YASA and GSSC agree with each other and not with the simulator's stage, the simulated signal may be at fault.
 disagreements.png shows such epochs, the commonest kinds first. GSSC (Hanna and Flöel 2023) is under the AGPL: it is

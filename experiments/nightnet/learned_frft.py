@@ -1,8 +1,8 @@
 """Would nightnet gain from FRFT features whose orders are learned?
 
-    python -m jsleep.main --experiment=experiments/nightnet/learned_frft.py --data=DATA/ucd-nights
+    jsleep train --experiment=experiments/nightnet/learned_frft.py --data=DATA/ucd-nights
 
-The transform has to run inside the network, on raw epochs, at every step. docs/nightnet.md has the result.
+The transform has to run inside the network, on raw epochs, at every step.
 """
 
 import dataclasses
@@ -16,11 +16,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jsleep import transforms
+from jsleep.config import setting
 from jsleep.data.night import Night
 from jsleep.errors import InputError
 from jsleep.experiment import Sweep
 from jsleep.features.nightnet import night_features
-from jsleep.models.layers import MaskedBatchNorm
+from jsleep.models import MaskedBatchNorm
 from jsleep.systems.nightnet import Nightnet
 from jsleep.training.system import Source, System
 
@@ -41,14 +42,7 @@ class WithFrft(nn.Module):
     orders: tuple[float, ...]
 
     @nn.compact
-    def __call__(
-        self,
-        inputs: tuple[Array, Array],
-        mask: Array,
-        carry: Any = None,
-        labels: Any = None,
-        train: bool = False,
-    ) -> Any:
+    def __call__(self, inputs: tuple[Array, Array], mask: Array, labels: Array | None, train: bool) -> Array:
         features, raw = inputs
         if self.orders:
             domains = transforms.frft(raw, self.param("orders", lambda _: jnp.array(self.orders)))
@@ -56,14 +50,17 @@ class WithFrft(nn.Module):
                 (domains.real**2 + domains.imag**2).reshape(*mask.shape, -1, _SAMPLES // _SLICES).mean(-1)
             )
             features = jnp.concatenate([features, MaskedBatchNorm()(jnp.log(energy + 1e-6), mask, train)], -1)
-        return self.network(features, mask, carry, labels, train)
+        return self.network(features, mask, labels, train)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NightnetWithFrft(Nightnet):
     name: ClassVar[str] = "nightnet_with_frft"
     tiny: ClassVar[Mapping[str, Any]] = {**Nightnet.tiny, "simulated_epochs": 16, "sequence_length": 8}
-    orders: tuple[float, ...] = ()  # Where they start.
+    orders: tuple[float, ...] = setting((), "where the learned orders start.")
+
+    def network(self) -> nn.Module:
+        return WithFrft(super().network(), self.orders)
 
     def build(self, source: Source) -> System:
         if source.feature_names is not None:
@@ -75,7 +72,7 @@ class NightnetWithFrft(Nightnet):
             scaling = jax.tree.map(lambda values: values[..., :-_SAMPLES], fitted)
             return phase.project(scaling, inputs[..., :-_SAMPLES]), inputs[..., -_SAMPLES:]
 
-        extended = dataclasses.replace(phase, network=WithFrft(phase.network, self.orders), project=project)
+        extended = dataclasses.replace(phase, project=project)
         return dataclasses.replace(system, inputs=with_raw_epochs, phases=(extended,))  # type: ignore[arg-type]
 
 

@@ -69,13 +69,13 @@ class Lessons(Cohort):
         measured = nightly.map_epochs(functools.partial(measure, amplitude=True, frames=True), signals)
         tables, stages = [], []
         for recording in (sample, night.recorded, *sample.reshape(-1, STRETCH)):
-            own = np.searchsorted(epochs, recording)
-            rows = _whole_stretches(len(own))
+            places = np.searchsorted(epochs, recording)
+            rows = _whole_stretches(len(places))
             for inputs in against_night(
-                measured[own], np.ones(len(own), bool), amplitude=True, spread=True
+                measured[places], np.ones(len(places), bool), amplitude=True, spread=True
             ).swapaxes(0, 1):
-                tables.append(np.concatenate([inputs, teacher[own]], axis=1, dtype=np.float32)[rows])
-                stages.append(night.course.stages[epochs[own]][rows])
+                tables.append(np.concatenate([inputs, teacher[places]], axis=1, dtype=np.float32)[rows])
+                stages.append(night.course.stages[epochs[places]][rows])
         return FeatureTable(
             features=np.concatenate(tables), stages=np.concatenate(stages), names=self.feature_names
         )

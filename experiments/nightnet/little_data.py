@@ -1,6 +1,6 @@
 """Learning from one night: trained on it and tested on another, from scratch and from the starter weights.
 
-    python -m jsleep.main --experiment=experiments/nightnet/little_data.py --data=DATA/ucd-nights
+    jsleep train --experiment=experiments/nightnet/little_data.py --data=DATA/ucd-nights
 
 With more than two subjects, each half trains for the other. check_starter.py scores the starter untrained.
 """

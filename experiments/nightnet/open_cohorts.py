@@ -1,8 +1,8 @@
 """Real weights: the starter fine-tuned on the open cohorts, and tested by leaving one cohort out.
 
-    python -m jsleep.main --experiment=experiments/nightnet/open_cohorts.py --data=hmc,ucddb,cap,sleep-edf-78 \\
+    jsleep train --experiment=experiments/nightnet/open_cohorts.py --data=hmc,ucddb,cap,sleep-edf-78 \\
         --workdir=real-weights
-    python -m jsleep.score night.edf --out=scored --model=real-weights
+    jsleep score night.edf --out=scored --model=real-weights
 
 In training, each window comes from one of its night's EEG and EOG channels, drawn at random. In testing, each channel
 is scored alone. The stored model is then trained on all cohorts, and scores a whole montage as the starter does.
@@ -17,7 +17,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jsleep import model, report
+from jsleep import model
+from jsleep.report.terminal import print_summary
 from jsleep.config import BY_COHORT, SIMULATED
 from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.recorded import RecordedCohort
@@ -25,8 +26,8 @@ from jsleep.data.recordings.brain_channels import brain_channels
 from jsleep.data.recordings.recording import montage_of
 from jsleep.errors import InputError
 from jsleep.experiment import Task
-from jsleep.run import open_cohort, run
-from jsleep.runs.study import distinct_names, several
+from jsleep.run import run
+from jsleep.runs.study import distinct_names, open_cohort, several
 from jsleep.scoring.channel_choice import ANY_CHANNEL
 from jsleep.simulator import SimulatedCohort
 from jsleep.systems.nightnet import Nightnet
@@ -106,7 +107,9 @@ class RandomChannel(Windows):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OnRandomChannels(Nightnet):
-    """It keeps nightnet's name and fields, so that its model opens as any nightnet does."""
+    """Only its batches differ, so its model opens as any nightnet does."""
+
+    scores_as_parent: ClassVar[bool] = True
 
     def build(self, source: Source) -> System:
         system = super().build(source)
@@ -150,7 +153,7 @@ class OpenCohorts(Task):
             dropout=0.15,
         )
         results = run(config, workdir, data=self.cohorts())
-        report.print_summary(results)
+        print_summary(results)
         print(f"Score a night with --model={workdir}")
         return results
 

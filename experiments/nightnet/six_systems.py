@@ -1,7 +1,7 @@
 """Every system on Sleep-EDF: the same channel, epochs and subject-wise folds, with paired intervals.
 
-    python -m jsleep.main --experiment=experiments/nightnet/six_systems.py --data=sleep-edf-20
-    python -m jsleep.main --experiment=experiments/nightnet/six_systems.py --data=sleep-edf-78 --folds=10
+    jsleep train --experiment=experiments/nightnet/six_systems.py --data=sleep-edf-20
+    jsleep train --experiment=experiments/nightnet/six_systems.py --data=sleep-edf-78 --folds=10
 
 Neither has been run, and no figure is claimed for them. Each system keeps its own schedule, so all but the three
 that read features need an accelerator; `--run=N` runs one system as a job of its own. The three baselines come

@@ -1,6 +1,6 @@
 """Rebuilds the starter weights, from simulated recordings alone.
 
-    python -m jsleep.main --experiment=experiments/nightnet/starter.py --set=install=jsleep/starter
+    jsleep train --experiment=experiments/nightnet/starter.py --set=install=jsleep/starter
 
 Each target is the simulator's stage blended with YASA's probabilities: see lessons.py. The weights are those at the
 end of the schedule, of several seeds whose probabilities are averaged: no data chooses a checkpoint. Each seed holds
@@ -20,7 +20,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from experiments.nightnet.lessons import N_INPUTS, STRETCH, Lessons
-from jsleep import model, report
+from jsleep import model
+from jsleep.config import config_record, setting
+from jsleep.report.terminal import print_summary
 from jsleep.data.night import STAGES
 from jsleep.errors import InputError
 from jsleep.experiment import Task
@@ -30,7 +32,7 @@ from jsleep.run import run
 from jsleep.systems.nightnet import Nightnet
 from jsleep.training.batches import Windows
 from jsleep.training.system import Source, System
-from jsleep.workdir import as_path, config_record
+from jsleep.workdir import as_path
 
 _CHANNELS = ("EEG",)
 # A typical deviation of an epoch, for scoring's warning of a wrong unit.
@@ -46,11 +48,11 @@ def blended(labels: Int[Array, "batch time"], teacher: Float[Array, "batch time 
     It counts half as much in W and N1, as it takes quiet wake for sleep and finds little N1. Nor does it say where
     N3 begins: it takes a sixth of the simulated N2 for N3.
     """
-    own = jax.nn.one_hot(labels, len(STAGES))
+    simulated = jax.nn.one_hot(labels, len(STAGES))
     is_deep = (np.arange(len(STAGES)) // 2 == 1)[None, None]  # N2 and N3.
-    merged = jnp.where(is_deep, own * teacher.sum(-1, where=is_deep, keepdims=True), teacher)
+    merged = jnp.where(is_deep, simulated * teacher.sum(-1, where=is_deep, keepdims=True), teacher)
     teacher = jnp.where((labels // 2 == 1)[..., None], merged, teacher)
-    return own + jnp.where(labels < 2, share / 2, share)[..., None] * (teacher - own)
+    return simulated + jnp.where(labels < 2, share / 2, share)[..., None] * (teacher - simulated)
 
 
 class _Taught(nn.Module):
@@ -61,30 +63,27 @@ class _Taught(nn.Module):
     epoch_loss: float
 
     @nn.compact
-    def __call__(
-        self, inputs: Any, mask: Array, carry: Any = None, labels: Any = None, train: bool = False
-    ) -> Any:
-        own, teacher = inputs
-        alone, in_context = self.network.logits(own, mask, train)
+    def __call__(self, inputs: Any, mask: Array, labels: Array | None, train: bool) -> Array:
+        features, teacher = inputs
+        alone, in_context = self.network.logits(features, mask, train)
         if labels is not None:
             targets = blended(labels, teacher, self.teacher_share)
             logs = jax.nn.log_softmax(in_context) + self.epoch_loss * jax.nn.log_softmax(alone)
             self.sow(
                 "losses", "taught", -(targets * logs).sum(-1).sum(where=mask) / jnp.maximum(mask.sum(), 1)
             )
-        return in_context, None
+        return in_context
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Pupil(Nightnet):
-    """nightnet on `Lessons`, whose tables hold its inputs ready made.
-
-    Attributes:
-      teacher_share: how much of each target is YASA's, at most.
-    """
+    """nightnet on `Lessons`, whose tables hold its inputs ready made."""
 
     name: ClassVar[str] = "nightnet_pupil"
-    teacher_share: float = 0.5
+    teacher_share: float = setting(0.5, "how much of each target is YASA's, at most.")
+
+    def network(self) -> nn.Module:
+        return _Taught(super().network(), self.teacher_share, self.epoch_loss)
 
     def build(self, source: Source) -> System:
         system = super().build(Source(_CHANNELS))
@@ -96,7 +95,6 @@ class Pupil(Nightnet):
         n = len(used)
         taught = dataclasses.replace(
             phase,
-            network=_Taught(phase.network, self.teacher_share, self.epoch_loss),
             batches=Windows(self.batch_size, self.sequence_length, shift=False),
             loss=lambda *_: jnp.zeros(()),
             fit=lambda examples: phase.fit(_Columns(examples, n)),
@@ -108,8 +106,8 @@ class Pupil(Nightnet):
         )
 
     def for_recordings(self) -> Nightnet:
-        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Nightnet)}
-        return Nightnet(**own | {"channels": _CHANNELS})
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(Nightnet)}
+        return Nightnet(**values | {"channels": _CHANNELS})
 
 
 class _Columns:
@@ -190,7 +188,7 @@ class Starter(Task):
             and {p.name for p in target.iterdir()} - {"model.json", "weights"}
         ):
             raise InputError(f"{target}: it holds more than a model, so it will not be replaced.")
-        report.print_summary(self.train(self.config(), Path(workdir)))
+        print_summary(self.train(self.config(), Path(workdir)))
         if self.install:
             if target.exists():
                 shutil.rmtree(target)

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from jsleep import features, models
-from jsleep.config import Config
+from jsleep.config import Config, setting
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import selection
@@ -44,21 +44,7 @@ _N_FEATURES = len(features.BLOCK_FEATURE_NAMES)
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CascadedLstm(Config):
-    """The paper's settings, and the additions in `paper_values`. `paper_data` turns on its choice of data.
-
-    Attributes:
-      paper_data: use the paper's 10,280 epochs of sleep-edf-20. It sets nights, trim_wake and the next two.
-      wake_epochs: how many wake epochs to draw at random; 0 keeps all.
-      count_step: each stage's count of epochs is rounded down to a multiple of this.
-      mrmr_bins: the bins of each feature, for mRMR's mutual information.
-      pca_variance: the share of the variance that the second network's components keep.
-      standardise: give the first network's inputs zero mean and unit variance, as the second's have.
-      first_hidden: the units of each layer of the four-class network.
-      second_hidden: the units of each layer of the network for N1 against REM.
-      rem_threshold: the probability from which an epoch is REM and not N1.
-      batch_sizes: the epochs in a batch, for each network.
-      l2: the strength of the L2 penalty.
-    """
+    """The paper's settings, with additions of ours that variant=paper turns off."""
 
     name: ClassVar[str] = "cascaded_lstm"
     quick: ClassVar[Mapping[str, Any]] = {
@@ -71,23 +57,33 @@ class CascadedLstm(Config):
     paper_values: ClassVar[Mapping[str, Any]] = {"standardise": False}
     added_fields: ClassVar[Mapping[str, Any]] = {"standardise": True}
 
-    paper_data: bool = False
-    wake_epochs: int = 0
-    count_step: int = 1
+    paper_data: bool = setting(
+        False, "use the paper's 10,280 epochs of sleep-edf-20. It sets nights, trim_wake and the next two."
+    )
+    wake_epochs: int = setting(0, "how many wake epochs to draw at random; 0 keeps all.", least=0)
+    count_step: int = setting(
+        1, "each stage's count of epochs is rounded down to a multiple of this.", least=1
+    )
     validation: float = 0.1
 
-    mrmr_bins: int = 2
-    pca_variance: float = 0.95
-    standardise: bool = True
-    first_hidden: tuple[int, ...] = (101,)
-    second_hidden: tuple[int, ...] = (125, 98)
-    rem_threshold: float = 0.6
+    mrmr_bins: int = setting(2, "the bins of each feature, for mRMR's mutual information.")
+    pca_variance: float = setting(
+        0.95, "the share of the variance that the second network's components keep."
+    )
+    standardise: bool = setting(
+        True, "give the first network's inputs zero mean and unit variance, as the second's have."
+    )
+    first_hidden: tuple[int, ...] = setting((101,), "the units of each layer of the four-class network.")
+    second_hidden: tuple[int, ...] = setting(
+        (125, 98), "the units of each layer of the network for N1 against REM."
+    )
+    rem_threshold: float = setting(0.6, "the probability from which an epoch is REM and not N1.")
 
     epochs: int = 100
     patience: int = 15
-    batch_sizes: tuple[int, int] = (512, 256)
+    batch_sizes: tuple[int, int] = setting((512, 256), "the epochs in a batch, for each network.")
     learning_rate: float = 1e-3
-    l2: float = 1e-4
+    l2: float = setting(1e-4, "the strength of the L2 penalty.")
 
     def __post_init__(self) -> None:
         if self.paper_data:
@@ -96,13 +92,11 @@ class CascadedLstm(Config):
                     raise InputError(f"paper_data sets {key} itself. Leave one of the two out.")
                 object.__setattr__(self, key, value)
         super().__post_init__()
-        self.require_positive("count_step", "pca_variance")
-        self.require_fraction("validation", "rem_threshold", "l2")
+        self.require_positive("pca_variance")
+        self.require_fraction("rem_threshold", "l2")
         checks.require_sizes(self, "first_hidden", "second_hidden", "batch_sizes")
         if self.pca_variance > 1 or not 2 <= self.mrmr_bins <= 256:
             raise InputError("pca_variance is a share of at most 1, and mrmr_bins lies between 2 and 256.")
-        if min(self.wake_epochs, self.patience) < 0:
-            raise InputError("wake_epochs and patience must be positive, or 0 for no limit.")
 
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [["Fpz-Cz"]]

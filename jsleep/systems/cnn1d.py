@@ -9,7 +9,7 @@ import flax.linen as nn
 import numpy as np
 import optax
 
-from jsleep.config import Config
+from jsleep.config import Config, setting
 from jsleep.data.night import EPOCH_SECONDS, RK_STAGES, STAGES, UNSCORED, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.models.cnn1d import CNN1D, FILTERS, KERNEL_SIZES
@@ -42,22 +42,7 @@ _PUBLISHED = {
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Cnn1d(Config):
-    """The paper's settings, which keep all the wake, and the additions in `paper_values`.
-
-    Attributes:
-      n_classes: from 2 (wake and sleep) to 6 (stages 3 and 4 apart).
-      scaling: scale the signal to between 0 and 1 in each epoch, or over the whole night.
-      scale_on_usable: with drop_flat_epochs, only usable epochs set the scale of the whole night.
-      filters: the number of filters in each convolution.
-      kernel_sizes: the length of each convolution, in samples.
-      first_stride: the stride of the first convolution.
-      dense: the units of the dense layer.
-      dropout: the share that is dropped in training.
-      averaging_start: start the convolutions near moving averages; false gives Glorot's weights, as Keras does.
-      input_gain: centre the scaled signal, and multiply it by 8.
-      batch_size: the epochs in a batch.
-      rate_decay: the learning rate is divided by 1 + rate_decay x updates.
-    """
+    """The paper's settings, which keep all the wake, with additions of ours that variant=paper turns off."""
 
     name: ClassVar[str] = "cnn1d"
     quick: ClassVar[Mapping[str, Any]] = {
@@ -78,26 +63,31 @@ class Cnn1d(Config):
     added_fields: ClassVar[Mapping[str, Any]] = {"input_gain": True, "scale_on_usable": False}
 
     trim_wake: bool = False
-    n_classes: Literal[2, 3, 4, 5, 6] = 5
-    scaling: Literal["epoch", "night"] = "epoch"
-    scale_on_usable: bool = True
+    n_classes: Literal[2, 3, 4, 5, 6] = setting(5, "from 2 (wake and sleep) to 6 (stages 3 and 4 apart).")
+    scaling: Literal["epoch", "night"] = setting(
+        "epoch", "scale the signal to between 0 and 1 in each epoch, or over the whole night."
+    )
+    scale_on_usable: bool = setting(
+        True, "with drop_flat_epochs, only usable epochs set the scale of the whole night."
+    )
 
-    filters: tuple[int, ...] = FILTERS
-    kernel_sizes: tuple[int, ...] = KERNEL_SIZES
-    first_stride: int = 3
-    dense: int = 64
-    dropout: float = 0.2
-    averaging_start: bool = True
-    input_gain: bool = True
+    filters: tuple[int, ...] = setting(FILTERS, "the number of filters in each convolution.")
+    kernel_sizes: tuple[int, ...] = setting(KERNEL_SIZES, "the length of each convolution, in samples.")
+    first_stride: int = setting(3, "the stride of the first convolution.", least=1)
+    dense: int = setting(64, "the units of the dense layer.", least=1)
+    dropout: float = setting(0.2, "the share that is dropped in training.")
+    averaging_start: bool = setting(
+        True, "start the convolutions near moving averages; false gives Glorot's weights, as Keras does."
+    )
+    input_gain: bool = setting(True, "centre the scaled signal, and multiply it by 8.")
 
     epochs: int = 100
-    batch_size: int = 32
+    batch_size: int = setting(32, "the epochs in a batch.", least=1)
     learning_rate: float = 1e-4
-    rate_decay: float = 0.003
+    rate_decay: float = setting(0.003, "the learning rate is divided by 1 + rate_decay x updates.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("first_stride", "dense", "batch_size")
         self.require_fraction("dropout", "rate_decay")
         checks.require_sizes(self, "filters", "kernel_sizes")
         if len(self.filters) != len(self.kernel_sizes):

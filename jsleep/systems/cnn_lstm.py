@@ -14,7 +14,7 @@ import numpy as np
 import optax
 
 from jsleep import models, transforms
-from jsleep.config import Config
+from jsleep.config import Config, setting
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import nightly
@@ -31,34 +31,7 @@ _SCALE_SAMPLE = 1000
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CnnLstm(Config):
-    """The paper's figure of sizes is lost. The CNN's are this project's; the rest are DeepSleepNet's.
-
-    Attributes:
-      fs: the rate that recordings are resampled to, in Hz.
-      band: the edges of the band-pass filter, in Hz.
-      band_order, notch_order: the filter's order, as SciPy counts it.
-      notch: the mains frequency in Hz; 0 for no stop band.
-      scale_channels: divide each channel by its typical amplitude in the training fold.
-      wavelet_start: start the first convolution as band-pass filters.
-      filters: the number of filters in each convolution.
-      kernel_sizes: the length of each convolution, in samples.
-      strides: the stride of each convolution.
-      pools: the size of each max pooling.
-      features: the units of the CNN's dense layer.
-      hidden: the LSTM's units in each direction.
-      layers: the number of Bi-LSTM layers.
-      dropout: the share that is dropped in training.
-      cnn_alone: stop after pre-training, which gives the paper's baseline.
-      pretraining_share: pre-training runs for this share of the passes, rounded up.
-      pretraining_batch_size: the epochs in a batch of pre-training.
-      lanes: the pieces that a night is cut into, which make a batch.
-      sequence_length: the epochs of each lane in one step.
-      shuffle_nights: take the nights in a new order in each pass.
-      norm_statistics: what the shortcut's batch norm predicts with: training, the mean over the training fold; or
-        running, the paper's, which follows the last few nights.
-      cnn_rate_factor: multiplies the CNN's learning rate after pre-training.
-      clip_norm: the largest norm of a gradient.
-    """
+    """The paper's figure of sizes is lost. The CNN's are this project's; the rest are DeepSleepNet's."""
 
     name: ClassVar[str] = "cnn_lstm"
     quick: ClassVar[Mapping[str, Any]] = {
@@ -96,40 +69,43 @@ class CnnLstm(Config):
     }
 
     validation: float = 10 / 116
-    fs: int = 200
-    band: tuple[float, float] = (0.3, 35.0)
-    band_order: int = 10
-    notch: float = 50.0
-    notch_order: int = 12
+    fs: int = setting(200, "the rate that recordings are resampled to, in Hz.", least=1)
+    band: tuple[float, float] = setting((0.3, 35.0), "the edges of the band-pass filter, in Hz.")
+    band_order: int = setting(10, "the band-pass filter's order, as SciPy counts it.", least=1)
+    notch: float = setting(50.0, "the mains frequency in Hz; 0 for no stop band.")
+    notch_order: int = setting(12, "the stop-band filter's order, as SciPy counts it.", least=1)
 
-    scale_channels: bool = True
-    wavelet_start: bool = True
-    filters: tuple[int, int] = (64, 128)
-    kernel_sizes: tuple[int, int] = (96, 8)
-    strides: tuple[int, int] = (12, 1)
-    pools: tuple[int, int] = (10, 10)
-    features: int = 256
-    hidden: int = 512
-    layers: int = 2
-    dropout: float = 0.5
-    cnn_alone: bool = False
+    scale_channels: bool = setting(True, "divide each channel by its typical amplitude in the training fold.")
+    wavelet_start: bool = setting(True, "start the first convolution as band-pass filters.")
+    filters: tuple[int, int] = setting((64, 128), "the number of filters in each convolution.")
+    kernel_sizes: tuple[int, int] = setting((96, 8), "the length of each convolution, in samples.")
+    strides: tuple[int, int] = setting((12, 1), "the stride of each convolution.")
+    pools: tuple[int, int] = setting((10, 10), "the size of each max pooling.")
+    features: int = setting(256, "the units of the CNN's dense layer.", least=1)
+    hidden: int = setting(512, "the LSTM's units in each direction.", least=1)
+    layers: int = setting(2, "the number of Bi-LSTM layers.", least=1)
+    dropout: float = setting(0.5, "the share that is dropped in training.")
+    cnn_alone: bool = setting(False, "stop after pre-training, which gives the paper's baseline.")
 
     epochs: int = 100
-    pretraining_share: float = 0.5
-    pretraining_batch_size: int = 100
-    lanes: int = 10
-    sequence_length: int = 25
-    shuffle_nights: bool = True
-    norm_statistics: Literal["running", "training"] = "training"
+    pretraining_share: float = setting(0.5, "pre-training runs for this share of the passes, rounded up.")
+    pretraining_batch_size: int = setting(100, "the epochs in a batch of pre-training.", least=1)
+    lanes: int = setting(10, "the pieces that a night is cut into, which make a batch.", least=1)
+    sequence_length: int = setting(25, "the epochs of each lane in one step.", least=1)
+    shuffle_nights: bool = setting(True, "take the nights in a new order in each pass.")
+    norm_statistics: Literal["running", "training"] = setting(
+        "training",
+        "what the shortcut's batch norm predicts with: training, the mean over the training fold; or running, "
+        "the paper's, which follows the last few nights.",
+    )
     learning_rate: float = 1e-4
-    cnn_rate_factor: float = 0.01
-    clip_norm: float = 10.0
+    cnn_rate_factor: float = setting(0.01, "multiplies the CNN's learning rate after pre-training.", least=0)
+    clip_norm: float = setting(10.0, "the largest norm of a gradient.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("fs", "band_order", "notch_order", "features", "hidden", "layers", "clip_norm")
-        self.require_positive("pretraining_share", "pretraining_batch_size", "lanes", "sequence_length")
-        self.require_fraction("validation", "dropout")
+        self.require_positive("clip_norm", "pretraining_share")
+        self.require_fraction("dropout")
         checks.require_sizes(self, "filters", "kernel_sizes", "strides", "pools")
         if not 0 < self.band[0] < self.band[1] < self.fs / 2:
             raise InputError(
@@ -137,8 +113,6 @@ class CnnLstm(Config):
             )
         if self.notch and self.notch <= _NOTCH_HALF_WIDTH:
             raise InputError(f"notch must be the mains frequency in Hz, or 0 for none, not {self.notch}.")
-        if self.cnn_rate_factor < 0:
-            raise InputError(f"cnn_rate_factor must be 0 or more, not {self.cnn_rate_factor}.")
 
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [_ISRUC, ["Fpz-Cz", "Pz-Oz", "EOG horizontal"]]

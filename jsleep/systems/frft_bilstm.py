@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from jsleep import data, features, models, transforms
-from jsleep.config import Config
+from jsleep.config import Config, setting
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import fractional, nightly, selection
@@ -56,28 +56,7 @@ ALL_FEATURES: Mapping[str, Any] = {
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FrftBilstm(Config):
-    """The paper's settings for Sleep-EDF, and the additions in `paper_values`.
-
-    Attributes:
-      first_fold_only: train and test one fold alone, as the paper's Table 10 does.
-      band: the edges of the band-pass filter, in Hz.
-      zero_phase: filter forwards and backwards.
-      features: selected (83), plain (67), all (737), or fractional (the 67 of each order alone).
-      orders: the FRFT orders. By default the paper's for these features and this channel.
-      anova_alpha: a feature is dropped if its ANOVA's p-value in the training fold is above this.
-      max_correlation: of two features that correlate more than this, one is dropped.
-      classifier: bilstm, or a baseline: birnn, mlp, knn, svm or forest. The last three leave no model.
-      hidden: the recurrent units in each direction.
-      dropout: the share of their outputs that is dropped in training.
-      lanes: the pieces that a night is cut into, which make a batch.
-      sequence_length: the epochs of each lane in one step.
-      shuffle_nights: take the nights in a new order in each pass.
-      norm_statistics: what the batch norm predicts with: training, the mean over the training fold; night, the
-        statistics of the night that is staged; or running, the paper's, which follows the last few nights.
-      late_rate_factor: multiplies the learning rate in the second half of training.
-      weight_decay: the strength of the L2 penalty.
-      clip_norm: the largest norm of a gradient.
-    """
+    """The paper's settings for Sleep-EDF, with additions of ours that variant=paper turns off."""
 
     name: ClassVar[str] = "frft_bilstm"
     quick: ClassVar[Mapping[str, Any]] = {"folds": 8, "epochs": 40, "learning_rate": 1e-3}
@@ -86,32 +65,43 @@ class FrftBilstm(Config):
     added_fields: ClassVar[Mapping[str, Any]] = {"norm_statistics": "running"}
 
     folds: int = 20
-    first_fold_only: bool = False
-    band: tuple[float, float] = (0.5, 35.0)
-    zero_phase: bool = False
-    features: Literal["selected", "plain", "all", "fractional"] = "selected"
-    orders: tuple[float, ...] = ()
-    anova_alpha: float = 0.05
-    max_correlation: float = 0.98
+    first_fold_only: bool = setting(False, "train and test one fold alone, as the paper's Table 10 does.")
+    band: tuple[float, float] = setting((0.5, 35.0), "the edges of the band-pass filter, in Hz.")
+    zero_phase: bool = setting(False, "filter forwards and backwards.")
+    features: Literal["selected", "plain", "all", "fractional"] = setting(
+        "selected", "selected (83), plain (67), all (737), or fractional (the 67 of each order alone)."
+    )
+    orders: tuple[float, ...] = setting(
+        (), "the FRFT orders. By default the paper's for these features and this channel."
+    )
+    anova_alpha: float = setting(
+        0.05, "a feature is dropped if its ANOVA's p-value in the training fold is above this."
+    )
+    max_correlation: float = setting(0.98, "of two features that correlate more than this, one is dropped.")
 
-    classifier: Literal["bilstm", "birnn", "mlp", "knn", "svm", "forest"] = "bilstm"
-    hidden: int = 64
-    dropout: float = 0.5
-    lanes: int = 10
-    sequence_length: int = 25
-    shuffle_nights: bool = True
-    norm_statistics: Literal["running", "training", "night"] = "training"
+    classifier: Literal["bilstm", "birnn", "mlp", "knn", "svm", "forest"] = setting(
+        "bilstm", "bilstm, or a baseline: birnn, mlp, knn, svm or forest. The last three leave no model."
+    )
+    hidden: int = setting(64, "the recurrent units in each direction.", least=1)
+    dropout: float = setting(0.5, "the share of their outputs that is dropped in training.")
+    lanes: int = setting(10, "the pieces that a night is cut into, which make a batch.", least=1)
+    sequence_length: int = setting(25, "the epochs of each lane in one step.", least=1)
+    shuffle_nights: bool = setting(True, "take the nights in a new order in each pass.")
+    norm_statistics: Literal["running", "training", "night"] = setting(
+        "training",
+        "what the batch norm predicts with: training, the mean over the training fold; night, the statistics "
+        "of the night that is staged; or running, the paper's, which follows the last few nights.",
+    )
 
     epochs: int = 100
     learning_rate: float = 5e-5
-    late_rate_factor: float = 0.1
-    weight_decay: float = 1e-4
-    clip_norm: float = 10.0
+    late_rate_factor: float = setting(0.1, "multiplies the learning rate in the second half of training.")
+    weight_decay: float = setting(1e-4, "the strength of the L2 penalty.")
+    clip_norm: float = setting(10.0, "the largest norm of a gradient.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("hidden", "lanes", "sequence_length", "clip_norm", "late_rate_factor")
-        self.require_positive("anova_alpha", "max_correlation")
+        self.require_positive("clip_norm", "late_rate_factor", "anova_alpha", "max_correlation")
         self.require_fraction("dropout", "weight_decay")
         if not 0 < self.band[0] < self.band[1] < _FS / 2:
             raise InputError(

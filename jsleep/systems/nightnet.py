@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import flax.linen as nn
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jsleep.config import Config
+from jsleep.config import Config, setting
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.features import nightnet as front_end
@@ -31,32 +31,7 @@ _BELIEF = front_end.N_BASIC + front_end.N_AMPLITUDE - 1
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Nightnet(Config):
-    """docs/measurements.md gives the ablation behind the defaults.
-
-    Attributes:
-      holdout: if above 0, there is one fold, which tests on this share of the subjects.
-      validation: the share of the subjects that chooses the best pass, stops training and fits a temperature.
-      views: which features the network sees: absolute, relative to the night, or both.
-      detail: add the features of what happens within an epoch.
-      width: the units of the dense layers.
-      hidden: the LSTM's units in each direction; 0 for no context.
-      sequence_length: the epochs in a window.
-      dropout: the share that is dropped in training.
-      jitter: a random shift of each feature in each window, in standard deviations.
-      tilt: the size of a random smooth filter on each window's spectrum. For signals only.
-      epoch_loss: the weight of a second loss, on what each epoch says without context.
-      label_smoothing: the share of each target that is spread over all stages.
-      batch_size: the windows in a batch.
-      least_updates: a small cohort is repeated until each pass has this many batches.
-      learning_rate: the optimiser's peak rate.
-      fine_tuning_factor: multiplies the learning rate under --init_from.
-      weight_decay: AdamW's decay.
-      averaging: the decay of a moving average of the weights, such as 0.99; 0 for none.
-      frame_width: the filters of an encoder over each epoch's frames, in their order; 0 for none. For signals only.
-      amplitude: add the signal's size in µV, and its slow waves by the 75 µV rule. For signals only.
-      night_spread: add how the rhythms vary over the whole recording. For signals only.
-      withhold_amplitude: the share of the training windows that go without amplitude, as if their gain were doubtful.
-    """
+    """docs/measurements.md gives the ablation behind the defaults."""
 
     name: ClassVar[str] = "nightnet"
     quick: ClassVar[Mapping[str, Any]] = {"folds": 4, "epochs": 12}
@@ -78,44 +53,61 @@ class Nightnet(Config):
     )
 
     folds: int = 20
-    holdout: float = 0.0
-    validation: float = 0.0
+    holdout: float = setting(0.0, "if above 0, there is one fold, which tests on this share of the subjects.")
+    validation: float = setting(
+        0.0, "the share of the subjects that chooses the best pass, stops training and fits a temperature."
+    )
     patience: int = 8
 
-    views: front_end.Views = "both"
-    detail: bool = True
-    width: int = 96
-    hidden: int = 48
-    sequence_length: int = 128
+    views: Literal["absolute", "relative", "both"] = setting(
+        "both", "which features the network sees: absolute, relative to the night, or both."
+    )
+    detail: bool = setting(True, "add the features of what happens within an epoch.")
+    width: int = setting(96, "the units of the dense layers.", least=1)
+    hidden: int = setting(48, "the LSTM's units in each direction; 0 for no context.", least=0)
+    sequence_length: int = setting(128, "the epochs in a window.", least=1)
 
-    dropout: float = 0.3
-    jitter: float = 0.4
-    tilt: float = 0.4
-    epoch_loss: float = 0.0
-    label_smoothing: float = 0.03
+    dropout: float = setting(0.3, "the share that is dropped in training.")
+    jitter: float = setting(
+        0.4, "a random shift of each feature in each window, in standard deviations.", least=0
+    )
+    tilt: float = setting(
+        0.4, "the size of a random smooth filter on each window's spectrum. For signals only.", least=0
+    )
+    epoch_loss: float = setting(
+        0.0, "the weight of a second loss, on what each epoch says without context.", least=0
+    )
+    label_smoothing: float = setting(0.03, "the share of each target that is spread over all stages.")
 
     epochs: int = 24
-    batch_size: int = 8
-    least_updates: int = 16
-    learning_rate: float = 6e-3
-    fine_tuning_factor: float = 0.1
-    weight_decay: float = 0.2
-    averaging: float = 0.0
+    batch_size: int = setting(8, "the windows in a batch.", least=1)
+    least_updates: int = setting(
+        16, "a small cohort is repeated until each pass has this many batches.", least=1
+    )
+    learning_rate: float = setting(6e-3, "the optimiser's peak rate.")
+    fine_tuning_factor: float = setting(0.1, "multiplies the learning rate under --init_from.")
+    weight_decay: float = setting(0.2, "AdamW's decay.", least=0)
+    averaging: float = setting(0.0, "the decay of a moving average of the weights, such as 0.99; 0 for none.")
 
-    frame_width: int = 0
-    amplitude: bool = False
-    night_spread: bool = False
-    withhold_amplitude: float = 0.3
+    frame_width: int = setting(
+        0,
+        "the filters of an encoder over each epoch's frames, in their order; 0 for none. For signals only.",
+        least=0,
+    )
+    amplitude: bool = setting(
+        False, "add the signal's size in µV, and its slow waves by the 75 µV rule. For signals only."
+    )
+    night_spread: bool = setting(
+        False, "add how the rhythms vary over the whole recording. For signals only."
+    )
+    withhold_amplitude: float = setting(
+        0.3, "the share of the training windows that go without amplitude, as if their gain were doubtful."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("width", "sequence_length", "batch_size", "least_updates", "fine_tuning_factor")
-        self.require_fraction(
-            "holdout", "validation", "dropout", "label_smoothing", "averaging", "withhold_amplitude"
-        )
-        for key in ("hidden", "patience", "jitter", "tilt", "epoch_loss", "weight_decay", "frame_width"):
-            if getattr(self, key) < 0:
-                raise InputError(f"{key} must be 0 or more, not {getattr(self, key)}.")
+        self.require_positive("fine_tuning_factor")
+        self.require_fraction("holdout", "dropout", "label_smoothing", "averaging", "withhold_amplitude")
 
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [[channel] for channel in ("Fpz-Cz", "C4-M1", "C3-M2", "F4-M1", "F3-M2")]

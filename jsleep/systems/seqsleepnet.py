@@ -37,19 +37,7 @@ def fit_scaling(train: jsleep.Examples) -> dict[str, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SeqSleepNet(jsleep.Config):
-    """The defaults are those of the authors' program. A pass has a sequence that starts at every epoch.
-
-    Attributes:
-      filters: the filters of each channel's filterbank.
-      hidden: the units of each LSTM, in each direction.
-      attention: the width of the attention over an epoch's spectra.
-      dropout: the share of the LSTMs' inputs and outputs that is dropped in training.
-      batch_size: the sequences in a batch.
-      sequence_length: the epochs in a sequence.
-      weight_decay: a batch's summed loss gains this times half the squares of all weights but the filterbank's.
-      norm_statistics: what the batch norms predict with: training, estimated from the training fold; or running,
-        the authors', which lag behind a short training.
-    """
+    """The defaults are those of the authors' program. A pass has a sequence that starts at every epoch."""
 
     name: ClassVar[str] = "seqsleepnet"
     paper_values: ClassVar[Mapping[str, Any]] = {"norm_statistics": "running"}
@@ -71,23 +59,30 @@ class SeqSleepNet(jsleep.Config):
         "sequence_length": 3,
     }
 
-    filters: int = 32
-    hidden: int = 64
-    attention: int = 64
-    dropout: float = 0.25
+    filters: int = jsleep.setting(32, "the filters of each channel's filterbank.", least=1)
+    hidden: int = jsleep.setting(64, "the units of each LSTM, in each direction.", least=1)
+    attention: int = jsleep.setting(64, "the width of the attention over an epoch's spectra.", least=1)
+    dropout: float = jsleep.setting(
+        0.25, "the share of the LSTMs' inputs and outputs that is dropped in training."
+    )
 
     epochs: int = 10
     learning_rate: float = 1e-4
-    batch_size: int = 32
-    sequence_length: int = 20
-    weight_decay: float = 1e-3
+    batch_size: int = jsleep.setting(32, "the sequences in a batch.")
+    sequence_length: int = jsleep.setting(20, "the epochs in a sequence.", least=1)
+    weight_decay: float = jsleep.setting(
+        1e-3, "a batch's summed loss gains this times half the squares of all weights but the filterbank's."
+    )
     validation: float = 0.05
-    norm_statistics: Literal["running", "training"] = "training"
+    norm_statistics: Literal["running", "training"] = jsleep.setting(
+        "training",
+        "what the batch norms predict with: training, estimated from the training fold; or running, the "
+        "authors', which lag behind a short training.",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("filters", "hidden", "attention", "sequence_length")
-        self.require_fraction("dropout", "weight_decay", "validation")
+        self.require_fraction("dropout", "weight_decay")
         if self.filters > BINS - 2:
             raise jsleep.InputError(f"{BINS} bins have room for {BINS - 2} filters, not {self.filters}.")
         if self.batch_size < 2:

@@ -9,9 +9,8 @@ import flax.linen as nn
 import numpy as np
 import optax
 
-from jsleep.config import Config
+from jsleep.config import Config, setting
 from jsleep.data.night import STAGES, FeatureTable, Night
-from jsleep.errors import InputError
 from jsleep.models import SleepEEGNet
 from jsleep.systems import checks
 from jsleep.training import losses
@@ -37,25 +36,7 @@ _PUBLISHED = {
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SleepEegNet(Config):
-    """The paper's settings for Sleep-EDF-20, and the additions in `paper_values`.
-
-    Attributes:
-      smote_neighbours: SMOTE blends an epoch with one of this many nearest of its stage; 0 for no SMOTE.
-      filters: the number of filters in each branch's first convolution, and in its other three.
-      small_branch, large_branch: the first kernel, its stride, the first pool, the later kernels, the last pool.
-      wavelet_start: start the first convolutions as band-pass filters.
-      hidden: the encoder's units in each direction. The decoder has twice as many.
-      layers: the number of layers in the encoder, and in the decoder.
-      embedding: the size of the previous stage's embedding.
-      attention: the size of the attention layer.
-      own_epoch_bonus: added to the attention score of the epoch that is being staged; 0 is the paper's.
-      dropout: the share that is dropped in training.
-      batch_size: the sequences in a batch.
-      sequence_length: the epochs in a sequence.
-      shift_sequences: cut the nights into sequences at other places in each pass.
-      loss: mfe, msfe, or cross_entropy averaged over the stages.
-      l2: the strength of the L2 penalty.
-    """
+    """The paper's settings for Sleep-EDF-20, with additions of ours that variant=paper turns off."""
 
     name: ClassVar[str] = "sleepeegnet"
     quick: ClassVar[Mapping[str, Any]] = {
@@ -85,36 +66,45 @@ class SleepEegNet(Config):
     added_fields: ClassVar[Mapping[str, Any]] = {"shift_sequences": True}
 
     folds: int = 20
-    smote_neighbours: int = 5
+    smote_neighbours: int = setting(
+        5, "SMOTE blends an epoch with one of this many nearest of its stage; 0 for no SMOTE.", least=0
+    )
 
-    filters: tuple[int, int] = (64, 128)
-    small_branch: tuple[int, int, int, int, int] = (50, 6, 8, 8, 4)
-    large_branch: tuple[int, int, int, int, int] = (400, 50, 4, 6, 2)
-    wavelet_start: bool = True
-    hidden: int = 128
-    layers: int = 2
-    embedding: int = 10
-    attention: int = 64
-    own_epoch_bonus: float = 5.0
-    dropout: float = 0.5
+    filters: tuple[int, int] = setting(
+        (64, 128), "the number of filters in each branch's first convolution, and in its other three."
+    )
+    small_branch: tuple[int, int, int, int, int] = setting(
+        (50, 6, 8, 8, 4), "the first kernel, its stride, the first pool, the later kernels, the last pool."
+    )
+    large_branch: tuple[int, int, int, int, int] = setting(
+        (400, 50, 4, 6, 2), "the first kernel, its stride, the first pool, the later kernels, the last pool."
+    )
+    wavelet_start: bool = setting(True, "start the first convolutions as band-pass filters.")
+    hidden: int = setting(
+        128, "the encoder's units in each direction. The decoder has twice as many.", least=1
+    )
+    layers: int = setting(2, "the number of layers in the encoder, and in the decoder.", least=1)
+    embedding: int = setting(10, "the size of the previous stage's embedding.", least=1)
+    attention: int = setting(64, "the size of the attention layer.", least=1)
+    own_epoch_bonus: float = setting(
+        5.0, "added to the attention score of the epoch that is being staged; 0 is the paper's."
+    )
+    dropout: float = setting(0.5, "the share that is dropped in training.")
 
     epochs: int = 400
-    batch_size: int = 20
-    sequence_length: int = 10
-    shift_sequences: bool = True
-    loss: Literal["mfe", "msfe", "cross_entropy"] = "mfe"
+    batch_size: int = setting(20, "the sequences in a batch.", least=1)
+    sequence_length: int = setting(10, "the epochs in a sequence.", least=1)
+    shift_sequences: bool = setting(True, "cut the nights into sequences at other places in each pass.")
+    loss: Literal["mfe", "msfe", "cross_entropy"] = setting(
+        "mfe", "mfe, msfe, or cross_entropy averaged over the stages."
+    )
     learning_rate: float = 1e-4
-    l2: float = 1e-3
+    l2: float = setting(1e-3, "the strength of the L2 penalty.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("hidden", "layers", "embedding", "attention", "batch_size", "sequence_length")
         self.require_fraction("dropout", "l2")
         checks.require_sizes(self, "filters", "small_branch", "large_branch")
-        if self.smote_neighbours < 0:
-            raise InputError(
-                f"smote_neighbours must be positive, or 0 for no SMOTE, not {self.smote_neighbours}."
-            )
 
     def preferred_channels(self) -> Sequence[Sequence[str]]:
         return [["Fpz-Cz"]]

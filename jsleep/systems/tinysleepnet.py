@@ -16,22 +16,7 @@ import jsleep
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TinySleepNet(jsleep.Config):
-    """The defaults are those of the authors' program, and the additions in `paper_values`.
-
-    Attributes:
-      filters: the filters of each convolution.
-      hidden: the units of the LSTM.
-      dropout: the share that is dropped in training.
-      norm_momentum: with norm_statistics=running, the decay of those statistics.
-      batch_size: the nights in a batch.
-      sequence_length: the epochs of each night in a batch.
-      n1_weight: the weight of N1 in the loss.
-      weight_decay: the loss gains this times half the squares of the convolutions' weights.
-      shift: in training, move the signal by up to this share of an epoch.
-      skip: in each pass, leave out up to this many epochs at the start of each night.
-      norm_statistics: what the batch norms predict with: training, estimated from the training fold; or running,
-        the authors', which lag behind a short training.
-    """
+    """The defaults are those of the authors' program, with additions of ours that variant=paper turns off."""
 
     name: ClassVar[str] = "tinysleepnet"
     paper_values: ClassVar[Mapping[str, Any]] = {"norm_statistics": "running"}
@@ -49,29 +34,37 @@ class TinySleepNet(jsleep.Config):
     }
     tiny: ClassVar[Mapping[str, Any]] = {"filters": 2, "hidden": 8, "batch_size": 2, "sequence_length": 8}
 
-    filters: int = 128
-    hidden: int = 128
-    dropout: float = 0.5
-    norm_momentum: float = 0.99
+    filters: int = jsleep.setting(128, "the filters of each convolution.", least=1)
+    hidden: int = jsleep.setting(128, "the units of the LSTM.", least=1)
+    dropout: float = jsleep.setting(0.5, "the share that is dropped in training.")
+    norm_momentum: float = jsleep.setting(
+        0.99, "the decay of the statistics under norm_statistics=running."
+    )
 
     epochs: int = 200
     learning_rate: float = 1e-4
-    batch_size: int = 15
-    sequence_length: int = 20
-    n1_weight: float = 1.5
-    weight_decay: float = 1e-3
-    shift: float = 0.1
-    skip: int = 4
+    batch_size: int = jsleep.setting(15, "the nights in a batch.", least=1)
+    sequence_length: int = jsleep.setting(20, "the epochs of each night in a batch.", least=1)
+    n1_weight: float = jsleep.setting(1.5, "the weight of N1 in the loss.")
+    weight_decay: float = jsleep.setting(
+        1e-3, "the loss gains this times half the squares of the convolutions' weights."
+    )
+    shift: float = jsleep.setting(0.1, "in training, move the signal by up to this share of an epoch.")
+    skip: int = jsleep.setting(
+        4, "in each pass, leave out up to this many epochs at the start of each night.", least=0
+    )
     validation: float = 0.1
     patience: int = 50
-    norm_statistics: Literal["running", "training"] = "training"
+    norm_statistics: Literal["running", "training"] = jsleep.setting(
+        "training",
+        "what the batch norms predict with: training, estimated from the training fold; or running, the "
+        "authors', which lag behind a short training.",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("filters", "hidden", "batch_size", "sequence_length", "n1_weight")
-        self.require_fraction("dropout", "norm_momentum", "weight_decay", "shift", "validation")
-        if min(self.skip, self.patience) < 0:
-            raise jsleep.InputError("skip and patience must be 0 or more.")
+        self.require_positive("n1_weight")
+        self.require_fraction("dropout", "norm_momentum", "weight_decay", "shift")
 
     def preferred_channels(self) -> list[list[str]]:
         return [["Fpz-Cz"]]

@@ -26,19 +26,7 @@ def scaled(on_usable: bool, night: Any) -> Float[np.ndarray, "epochs channels sa
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class USleep(jsleep.Config):
-    """The defaults are the authors', but for the schedule: theirs is made for thousands of nights, and a GPU.
-
-    Attributes:
-      depth: how often the signal is halved in length.
-      filters: sets the first block's width. Each further block is wider by the root of 2.
-      norm_momentum: with norm_statistics=running, the decay of those statistics.
-      batch_size: the sequences in a batch.
-      sequence_length: the epochs in a sequence.
-      draws: the sequences in a pass. With 0, they hold as many epochs as the training nights do.
-      noise: the chance that noise replaces a stretch of a training sequence, and that it replaces a channel.
-      norm_statistics: what the batch norms predict with: training, estimated from the training fold; or running,
-        the authors', which lag behind a short training.
-    """
+    """The defaults are the authors', but for the schedule: theirs is made for thousands of nights, and a GPU."""
 
     name: ClassVar[str] = "usleep"
     paper_values: ClassVar[Mapping[str, Any]] = {
@@ -62,26 +50,36 @@ class USleep(jsleep.Config):
     }
     tiny: ClassVar[Mapping[str, Any]] = {"depth": 1, "filters": 3, "batch_size": 4, "sequence_length": 3}
 
-    depth: int = 12
-    filters: int = 5
-    norm_momentum: float = 0.99
+    depth: int = jsleep.setting(12, "how often the signal is halved in length.", least=1)
+    filters: int = jsleep.setting(
+        5, "sets the first block's width. Each further block is wider by the root of 2.", least=1
+    )
+    norm_momentum: float = jsleep.setting(
+        0.99, "the decay of the statistics under norm_statistics=running."
+    )
 
     epochs: int = 500
     learning_rate: float = 1e-3
-    batch_size: int = 8
-    sequence_length: int = 35
-    draws: int = 0
-    noise: float = 0.1
+    batch_size: int = jsleep.setting(8, "the sequences in a batch.", least=1)
+    sequence_length: int = jsleep.setting(35, "the epochs in a sequence.", least=1)
+    draws: int = jsleep.setting(
+        0, "the sequences in a pass. With 0, they hold as many epochs as the training nights do.", least=0
+    )
+    noise: float = jsleep.setting(
+        0.1,
+        "the chance that noise replaces a stretch of a training sequence, and that it replaces a channel.",
+    )
     validation: float = 0.1
     patience: int = 200
-    norm_statistics: Literal["running", "training"] = "training"
+    norm_statistics: Literal["running", "training"] = jsleep.setting(
+        "training",
+        "what the batch norms predict with: training, estimated from the training fold; or running, the "
+        "authors', which lag behind a short training.",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("depth", "filters", "batch_size", "sequence_length")
-        self.require_fraction("norm_momentum", "noise", "validation")
-        if min(self.draws, self.patience) < 0:
-            raise jsleep.InputError("draws and patience must be 0 or more.")
+        self.require_fraction("norm_momentum", "noise")
 
     def preferred_channels(self) -> list[list[str]]:
         return [["Fpz-Cz", "Pz-Oz", "EOG horizontal"], ["Fpz-Cz"]]
