@@ -15,7 +15,7 @@ from jsleep.data.night import STAGES
 from jsleep.errors import InputError
 from jsleep.features import night_statistics, nightly
 from jsleep.models import MaskedBatchNorm
-from jsleep.training import forward
+from jsleep.training import network
 from jsleep.training.dataset import Examples
 from jsleep.training.system import Phase
 from jsleep.training.trees import PyTree
@@ -41,7 +41,7 @@ def adapted_to_nights(phase: Phase, n_features: int, final_phases: Callable[[], 
         }
 
     def adapt(variables: PyTree, night: np.ndarray, probabilities: np.ndarray) -> PyTree:
-        fitted, statistics = variables[forward.FITTED], traverse_util.flatten_dict(variables["batch_stats"])
+        fitted, statistics = variables[network.FITTED], traverse_util.flatten_dict(variables["batch_stats"])
         mean, var = (*norm_path(), "mean"), (*norm_path(), "var")
         kept = nightly.only(probabilities.any(axis=1), night, 0) * fitted["kept"][None]
         trained = statistics[mean], statistics[var]
@@ -64,7 +64,7 @@ def _path_of_input_norm(phase: Phase, n_features: int) -> tuple[str, ...]:
 
     def initialise(key: jax.Array) -> PyTree:
         fitted = {"kept": jnp.ones(n_features, bool)}
-        return forward.fresh_variables(phase, key, fitted, forward.batch_shape(phase, (n_features,)))
+        return network.initial_variables(phase, key, fitted, network.batch_shape(phase, (n_features,)))
 
     with nn.intercept_methods(record):
         jax.eval_shape(initialise, jax.random.PRNGKey(0))
