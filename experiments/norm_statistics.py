@@ -47,7 +47,9 @@ class NormStatistics(jsleep.Task):
 
     tiny: ClassVar[Mapping[str, Any]] = {"folds": 2, "epochs": 1}
 
-    data: str = jsleep.setting("", "a folder of feature tables. Without one, the features of three simulated nights.")
+    data: str = jsleep.setting(
+        "", "a folder of feature tables. Without one, the features of three simulated nights."
+    )
     folds: int = jsleep.setting(5, "the number of folds.")
     epochs: int = jsleep.setting(20, "the number of passes over the training data.")
     learning_rate: float = jsleep.setting(1e-3, "the optimiser's rate.")

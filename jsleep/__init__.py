@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         evaluation,
         explain,
         features,
+        models,
         plots,
         runtime,
         scoring,
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
         transforms,
     )
     from jsleep.comparing.comparison import compare_runs
-    from jsleep.config import Config, override
+    from jsleep.config import Config, override, setting
     from jsleep.data import STAGES, Cohort, FeatureTable, Night, load_night, open_cohort
     from jsleep.errors import InputError
     from jsleep.experiment import Sweep, Task, load_experiment
@@ -42,13 +43,14 @@ __all__ = [
     "STAGES", "Cohort", "Config", "Examples", "FeatureTable", "InputError", "Lanes", "Model", "Night", "Phase",
     "Result", "Sequences", "Shuffled", "Source", "Split", "Streams", "Sweep", "System", "Task", "Windows",
     "compare_runs", "cross_entropy", "cross_validate", "data", "evaluate_model", "evaluation", "explain", "features",
-    "filter_night", "load_experiment", "load_model", "load_night", "map_epochs", "open_cohort", "override",
-    "plots", "require_signals", "run", "run_sweep", "runtime", "scoring", "simulator", "systems", "transforms",
+    "filter_night", "load_experiment", "load_model", "load_night", "map_epochs", "models", "open_cohort", "override",
+    "plots", "require_signals", "run", "run_sweep", "runtime", "scoring", "setting", "simulator", "systems",
+    "transforms",
 ]  # fmt: skip
 
 # The other names of `__all__` are modules. `run` is one that can be called.
 _HOMES = {
-    "config": "Config override",
+    "config": "Config override setting",
     "data": "STAGES Cohort FeatureTable Night load_night open_cohort",
     "errors": "InputError",
     "experiment": "Sweep Task load_experiment",

@@ -99,7 +99,10 @@ class FeatureBiLSTM(nn.Module):
     def __init__(self, flax: Any, params: Any) -> None:
         super().__init__()
         self.norm = nn.BatchNorm1d(len(params["norm"]["scale"]))
-        self.norm.weight, self.norm.bias = _parameter(params["norm"]["scale"]), _parameter(params["norm"]["bias"])
+        self.norm.weight, self.norm.bias = (
+            _parameter(params["norm"]["scale"]),
+            _parameter(params["norm"]["bias"]),
+        )
         self.lstm, self.dropout = lstm(params["lstm"]), nn.Dropout(flax.dropout)
         self.output = _dense(params["output"])
 

@@ -37,9 +37,7 @@ class TinySleepNet(jsleep.Config):
     filters: int = jsleep.setting(128, "the filters of each convolution.", least=1)
     hidden: int = jsleep.setting(128, "the units of the LSTM.", least=1)
     dropout: float = jsleep.setting(0.5, "the share that is dropped in training.")
-    norm_momentum: float = jsleep.setting(
-        0.99, "the decay of the statistics under norm_statistics=running."
-    )
+    norm_momentum: float = jsleep.setting(0.99, "the decay of the statistics under norm_statistics=running.")
 
     epochs: int = 200
     learning_rate: float = 1e-4

@@ -54,9 +54,7 @@ class USleep(jsleep.Config):
     filters: int = jsleep.setting(
         5, "sets the first block's width. Each further block is wider by the root of 2.", least=1
     )
-    norm_momentum: float = jsleep.setting(
-        0.99, "the decay of the statistics under norm_statistics=running."
-    )
+    norm_momentum: float = jsleep.setting(0.99, "the decay of the statistics under norm_statistics=running.")
 
     epochs: int = 500
     learning_rate: float = 1e-3
