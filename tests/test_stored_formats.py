@@ -69,9 +69,9 @@ def test_a_stored_model_gives_the_probabilities_that_it_gave(expected):
 @pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
 def test_a_scored_night_is_read_back(folder):
     [table] = folder.glob("scored/*.csv")
-    staging, classes = scored_stages.read_stages(table)
+    night, classes = scored_stages.read_stages(table)
     minutes = json.loads(next(folder.glob("scored/*.json")).read_text())["statistics"]["minutes"]
-    assert minutes == {name: np.sum(staging.stages == index) / 2 for index, name in enumerate(classes)}
+    assert minutes == {name: np.sum(night.rows.stage == index) / 2 for index, name in enumerate(classes)}
     assert scored_stages.were_simulated([table])
 
 

@@ -1,11 +1,11 @@
-"""What a comparison finds beyond each contender's own scores. It is written as comparison.json."""
+"""What a comparison finds beyond each model's scores. It is written as comparison.json."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jsleep.comparing.lineup import Lineup
+from jsleep.comparing.alignment import Comparison
 from jsleep.comparing.night_table import MOST_GROUPS, NightTable, grouped
 from jsleep.data.night import UNSCORED
 from jsleep.errors import InputError, suggestion
@@ -17,70 +17,72 @@ from jsleep.evaluation.significance import holm, signed_rank_p
 from jsleep.evaluation.summary import mean_interval
 
 ANALYSIS_FORMAT = 2
+# The nights of each value of each column.
 Groups = dict[str, dict[str, list[str]]]
 
 
-def analyse(lineup: Lineup, predictions: Mapping[str, Predictions], groups: Groups) -> dict[str, Any]:
-    """`groups` has the nights of each value of each column."""
-    confident = {name: own for name, own in predictions.items() if np.isfinite(own.probabilities).all()}
-    notes, found = list(lineup.notes), {}
-    for name, own in predictions.items():
-        scored = sum((night.truth != UNSCORED).sum() for night in lineup.nights) * len(np.unique(own.repeat))
-        if len(own) < scored:
+def analyse(comparison: Comparison, predictions: Mapping[str, Predictions], groups: Groups) -> dict[str, Any]:
+    with_probabilities = {
+        name: rows for name, rows in predictions.items() if np.isfinite(rows.probabilities).all()
+    }
+    scored = {night.name: np.flatnonzero(night.truth != UNSCORED) for night in comparison.nights}
+    in_bed = {name: range(epochs[0], epochs[-1] + 1) for name, epochs in scored.items() if len(epochs)}
+
+    notes, against_scorers = list(comparison.notes), {}
+    for name, rows in predictions.items():
+        expected = sum(map(len, scored.values())) * len(np.unique(rows.repeat))
+        if len(rows) < expected:
             notes.append(
-                f"{name} has no stage for {scored - len(own):,} of the {scored:,} scored epochs. Its pooled scores "
-                "are those of the rest."
+                f"{name} has no stage for {expected - len(rows):,} of the {expected:,} scored epochs. Its pooled "
+                "scores are those of the rest."
             )
-        if len(own) > sum(map(len, agreement.whole_nights(own))):
+        if len(rows) > sum(map(len, agreement.whole_nights(rows))):
             notes.append(
                 f"Of some nights {name} has only scattered epochs. Those give no sleep statistics or transitions."
             )
-    if confident and (plain := [name for name in predictions if name not in confident]):
-        notes.append(f"Confidence is not shown for {', '.join(plain)}, for lack of probabilities.")
-    if len(lineup.scorers) > 1:
-        found["scorers"], left_out = _against_scorers(lineup)
+    if with_probabilities and (without := [name for name in predictions if name not in with_probabilities]):
+        notes.append(f"Confidence is not shown for {', '.join(without)}, for lack of probabilities.")
+    if len(comparison.scorers) > 1:
+        against_scorers["scorers"], left_out = _against_scorers(comparison)
         if left_out:
             notes.append(
                 f"A run did not test {left_out:,} epochs that a scorer staged. They are left out for every scorer "
                 "and model, in the scores against the consensus."
             )
-    scored_epochs = {night.name: np.flatnonzero(night.truth != UNSCORED) for night in lineup.nights}
-    in_bed = {name: range(epochs[0], epochs[-1] + 1) for name, epochs in scored_epochs.items() if len(epochs)}
     return {
         "format_version": ANALYSIS_FORMAT,
-        "reference": lineup.reference,
-        "epoch_seconds": lineup.epoch_seconds,
-        "subjects": {night.name: night.subject for night in lineup.nights},
+        "reference": comparison.reference,
+        "epoch_seconds": comparison.epoch_seconds,
+        "subjects": {night.name: night.subject for night in comparison.nights},
         "notes": notes,
-        **found,
+        **against_scorers,
         "sleep_statistics": {
-            name: agreement.sleep_agreement(rows, lineup.epoch_seconds, in_bed)
+            name: agreement.sleep_agreement(rows, comparison.epoch_seconds, in_bed)
             for name, rows in predictions.items()
         },
         "groups": {
-            column: {value: _scores_on(predictions, nights) for value, nights in own.items()}
-            for column, own in groups.items()
+            column: {value: _scores_on(predictions, nights) for value, nights in by_value.items()}
+            for column, by_value in groups.items()
         },
-        "transitions": {name: breakdown.by_transition(own) for name, own in predictions.items()},
-        "reliability": {name: breakdown.reliability(own) for name, own in confident.items()},
-        "review": {name: breakdown.review_curve(own) for name, own in confident.items()},
+        "transitions": {name: breakdown.by_transition(rows) for name, rows in predictions.items()},
+        "reliability": {name: breakdown.reliability(rows) for name, rows in with_probabilities.items()},
+        "review": {name: breakdown.review_curve(rows) for name, rows in with_probabilities.items()},
     }
 
 
-def groups_of(lineup: Lineup, table: NightTable | None, by: Sequence[str]) -> Groups:
+def groups_of(comparison: Comparison, manifest: NightTable | None, by: Sequence[str]) -> Groups:
     """The columns of `by`; or else each that divides the nights into a few groups."""
-    cells: dict[str, dict[str, str]] = {}
-    for contender in (own for named in lineup.judged.values() for own in named):
-        cohorts = contender.results.get("per_cohort", {})
-        if of_subject := {subject: name for name, own in cohorts.items() for subject in own["subjects"]}:
-            cells["cohort"] = {
-                night.name: of_subject.get(night.stagings[contender].subject, "") for night in lineup.nights
-            }
-    usual = [*cells, *(table.attributes if table else ())]
-    if table and table.rows:
-        for column in table.rows[0]:
+    nights, cells = comparison.nights, dict[str, dict[str, str]]()
+    for model in comparison.models:
+        cohorts = model.results.get("per_cohort", {})
+        if cohort_of := {subject: name for name, cohort in cohorts.items() for subject in cohort["subjects"]}:
+            cells["cohort"] = {night.name: cohort_of.get(night.subject_in[model], "") for night in nights}
+    default_columns = [*cells, *(manifest.attributes if manifest else ())]
+    if manifest and manifest.rows:
+        for column in manifest.rows[0]:
             cells[column] = {
-                n.name: table.cell(table.places(n.key, n.subject), column) for n in lineup.nights
+                night.name: manifest.cell(manifest.places(night.key, night.subject), column)
+                for night in nights
             }
     spellings = {column.casefold(): column for column in cells}
     if unknown := [column for column in by if column.casefold() not in spellings]:
@@ -88,85 +90,85 @@ def groups_of(lineup: Lineup, table: NightTable | None, by: Sequence[str]) -> Gr
             suggestion(unknown[0], cells) if cells else "Give the table that has it with --manifest=FILE."
         )
         raise InputError(f"--by: there is no column {unknown[0]!r}. {advice}")
-    groups = {column: grouped(cells[column]) for column in [spellings[own.casefold()] for own in by] or usual}
+    columns = [spellings[column.casefold()] for column in by] or default_columns
+    groups = {column: grouped(cells[column]) for column in columns}
 
     def is_shown(column: str) -> bool:
         """Where each group is one value of one person, the values may be their names."""
-        pairs = {(night.subject, cells[column][night.name].casefold()) for night in lineup.nights}
+        pairs = {(night.subject, cells[column][night.name].casefold()) for night in nights}
         return 1 < len(groups[column]) <= MOST_GROUPS and len(groups[column]) < len(pairs)
 
-    return {column: found for column, found in groups.items() if by or is_shown(column)}
+    return {column: by_value for column, by_value in groups.items() if by or is_shown(column)}
 
 
 def _scores_on(predictions: Mapping[str, Predictions], nights: Sequence[str]) -> dict[str, Any]:
-    found = {}
-    for name, every in predictions.items():
-        names, night = distinct(every.night)
-        if len(own := every[np.isin(names, nights)[night]]):
-            summary = summarise(own)
-            found[name] = {key: summary[key] for key in (*HEADLINE, "intervals", "n_epochs")}
-            found[name]["n_subjects"] = len(summary["per_subject"])
-    return found
+    scores = {}
+    for name, rows in predictions.items():
+        names, night = distinct(rows.night)
+        if len(chosen := rows[np.isin(names, nights)[night]]):
+            summary = summarise(chosen)
+            scores[name] = {key: summary[key] for key in (*HEADLINE, "intervals", "n_epochs")}
+            scores[name]["n_subjects"] = len(summary["per_subject"])
+    return scores
 
 
-def _against_scorers(lineup: Lineup) -> tuple[dict[str, Any], int]:
+def _against_scorers(comparison: Comparison) -> tuple[dict[str, Any], int]:
     """The means over nights, and how many scored epochs are left out because a run did not test them."""
-    runs = [own for named in lineup.judged.values() for own in named if own.results]
-    of_scorers, nights, left_out = [], [], 0
-    of_models: dict[str, list[list[float]]] = {name: [] for name in lineup.judged}
 
-    def values(scores: Mapping[str, float | None]) -> np.ndarray:
+    def as_array(scores: Mapping[str, float | None]) -> np.ndarray:
         return np.array([scores[key] for key in AGAINST_CONSENSUS], float)
 
-    for night in lineup.nights:
-        scorings = np.concatenate([night.stagings[own].stages for own in lineup.scorers])
-        tested = np.ones(scorings.shape[1], bool)
-        for run in runs:
-            stages = night.stagings[run].stages
-            tested &= (stages[(stages != UNSCORED).any(1)] != UNSCORED).all(0)
+    runs = comparison.indices([model for model in comparison.models if model.is_run])
+    by_night, nights, left_out = comparison.table.by_night(), [], 0
+    scorer_scores: list[list[np.ndarray]] = []
+    model_scores: dict[str, list[np.ndarray]] = {name: [] for name in comparison.model_names}
+    for night in comparison.nights:
+        rows, n_epochs = by_night[night.name], len(night.truth)
+        scorings = rows.hypnograms(comparison.indices(comparison.scorers), n_epochs)
+        tested = (rows.hypnograms(runs, n_epochs) != UNSCORED).all(0) if runs else np.ones(n_epochs, bool)
         left_out += int((~tested & (scorings != UNSCORED).any(0)).sum())
         if not tested.any():
             continue
         nights.append(night)
         for_models, for_scorers = references(scorings[:, tested])
-        of_scorers.append(list(map(values, map(weighted_scores, scorings[:, tested], for_scorers))))
-        for name, named in lineup.judged.items():
-            # A run's repeat may have tested other nights.
-            repeats = [
-                row[tested]
-                for own in named
-                for row in night.stagings[own].stages
-                if not own.results or (row != UNSCORED).any()
-            ]
-            of_models[name].append(
-                _mean([values(weighted_scores(row, for_models)) for row in repeats]).tolist()
-            )
+        scorer_scores.append(list(map(as_array, map(weighted_scores, scorings[:, tested], for_scorers))))
+        for name, scores in model_scores.items():
+            repeats = rows.hypnograms(comparison.indices(comparison.models_named(name)), n_epochs)[:, tested]
+            scores.append(_mean([as_array(weighted_scores(stages, for_models)) for stages in repeats]))
     if not nights:
         raise InputError("The runs have no test epoch in common, so they cannot be set against the scorers.")
-    subjects, people = np.array([night.subject for night in nights]), np.array(of_scorers)
-    models = {name: _over_nights(np.array(own)) for name, own in of_models.items()}
+
+    subjects = np.array([night.subject for night in nights])
+    people = np.array(scorer_scores)  # [nights, scorers, scores]
+    models = {name: _over_nights(np.array(scores)) for name, scores in model_scores.items()}
     for place, key in enumerate(AGAINST_CONSENSUS):
-        for name, own in of_models.items():
-            models[name][key] |= _paired(np.array(own)[:, place] - _mean(people[:, :, place].T), subjects)
-        adjusted = holm([own[key]["p_value"] for own in models.values()])
-        for scores, p_holm in zip(models.values(), adjusted, strict=True):
-            scores[key]["p_holm"] = p_holm
-    found = {
+        for name, scores in model_scores.items():
+            models[name][key] |= _paired(np.array(scores)[:, place] - _mean(people[:, :, place].T), subjects)
+        adjusted = holm([model[key]["p_value"] for model in models.values()])
+        for model, p_holm in zip(models.values(), adjusted, strict=True):
+            model[key]["p_holm"] = p_holm
+    summary = {
         "nights": [night.name for night in nights],
         "models": models,
         "all_scorers": _over_nights(people.reshape(-1, len(AGAINST_CONSENSUS))),
-        "scorers": {own.name: _over_nights(people[:, place]) for place, own in enumerate(lineup.scorers)},
+        "scorers": {
+            scorer.name: _over_nights(people[:, place]) for place, scorer in enumerate(comparison.scorers)
+        },
     }
-    return found, left_out
+    return summary, left_out
 
 
 def _over_nights(scores: np.ndarray) -> dict[str, dict[str, Any]]:
-    found = {}
-    for key, own in zip(AGAINST_CONSENSUS, scores.T, strict=True):
-        known = own[np.isfinite(own)]
+    summary = {}
+    for key, values in zip(AGAINST_CONSENSUS, scores.T, strict=True):
+        known = values[np.isfinite(values)]
         deviation = float(known.std(ddof=1)) if len(known) > 1 else None
-        found[key] = {"mean": defined(_mean(own)), "sd": deviation, "by_night": list(map(defined, own))}
-    return found
+        summary[key] = {
+            "mean": defined(_mean(values)),
+            "sd": deviation,
+            "by_night": list(map(defined, values)),
+        }
+    return summary
 
 
 def _paired(differences: np.ndarray, subjects: np.ndarray) -> dict[str, Any]:
@@ -174,7 +176,9 @@ def _paired(differences: np.ndarray, subjects: np.ndarray) -> dict[str, Any]:
     return {
         "difference": defined(_mean(differences)),
         "interval": mean_interval(differences[known], subjects[known]),
-        "p_value": signed_rank_p([_mean(differences[subjects == own]) for own in np.unique(subjects)]),
+        "p_value": signed_rank_p(
+            [_mean(differences[subjects == subject]) for subject in np.unique(subjects)]
+        ),
     }
 
 

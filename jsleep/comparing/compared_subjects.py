@@ -7,28 +7,28 @@ from pathlib import Path
 
 import numpy as np
 
-from jsleep.comparing.contenders import Contender
 from jsleep.comparing.night_table import NightTable
-from jsleep.comparing.stagings import Staging
+from jsleep.comparing.stage_table import Source, SourceNight
 from jsleep.data.cohorts import subjects
 from jsleep.data.cohorts.file_names import Key
 from jsleep.errors import InputError
 
-Found = Mapping[Contender, Staging]
+BySource = Mapping[Source, SourceNight]
 # Two people's hypnograms with fewer changes of stage could be equal by chance.
 _CHANGES_OF_A_COPY = 20
 
 
 def subjects_of(
-    nights: Mapping[Key, tuple[str, Found]], table: NightTable | None
+    nights: Mapping[Key, tuple[str, BySource]], manifest: NightTable | None
 ) -> tuple[list[str], list[str]]:
     """The subject of each night, and what the report must say of them."""
     evidence, links, copies = [], [], collections.Counter[str]()
-    for key, (name, found) in nights.items():
-        stated = _listed(name, key, table) or _known(name, found)
+    for key, (name, by_source) in nights.items():
+        stated = _from_manifest(name, key, manifest) or _from_sources(name, by_source)
         evidence.append(subjects.Evidence(name, Path(f"{name}.edf"), stated[0] if stated else ""))
-        copies.update(mark := _mark(found))
-        links.append(subjects.Clues(frozenset([*map(subjects.key, stated), *mark])))
+        digest = _digest_of_stages(by_source)
+        copies.update(digest)
+        links.append(subjects.Clues(frozenset([*map(subjects.key, stated), *digest])))
     names, clues = zip(*subjects.identify(evidence), strict=True)
     people = [names[first] for first in subjects.groups(links, names)]
 
@@ -39,38 +39,44 @@ def subjects_of(
         notes.append(
             f"{repeated:,} night(s) have every stage of another, and count as copies of the same subject."
         )
-    by_run = collections.defaultdict(set)
-    for person, (_, found) in zip(people, nights.values(), strict=True):
-        for run in (run for run in found if run.results.get("folds")):
-            by_run[run.name, person].add(found[run].subject)
+    names_in_run = collections.defaultdict(set)
+    for person, (_, by_source) in zip(people, nights.values(), strict=True):
+        for source, (info, _) in by_source.items():
+            if source.results.get("folds"):
+                names_in_run[source.name, person].add(info.subject)
     notes += [
         f"{run} took nights of one person for different subjects, so its scores may be inflated."
-        for run in dict.fromkeys(run for (run, _), taken in by_run.items() if len(taken) > 1)
+        for run in dict.fromkeys(run for (run, _), taken in names_in_run.items() if len(taken) > 1)
     ]
     return people, notes
 
 
-def _listed(name: str, key: Key, table: NightTable | None) -> list[str]:
-    if not (table and key in table.nights and any(table.subjects)):
+def _from_manifest(name: str, key: Key, manifest: NightTable | None) -> list[str]:
+    if not (manifest and key in manifest.nights and any(manifest.subjects)):
         return []
-    if not (subject := table.subjects[table.nights[key][0]]):
+    if not (subject := manifest.subjects[manifest.nights[key][0]]):
         raise InputError(f"The manifest gives no subject for the night {name}. Give every night a subject.")
     return [subject]
 
 
-def _known(name: str, found: Found) -> list[str]:
-    """From the runs and cohorts. Where nothing identified a person, those name the subject after the night."""
+def _from_sources(name: str, by_source: BySource) -> list[str]:
+    """Where nothing identified a person, a run or a cohort names the subject after the night."""
     return [
-        night.subject
-        for contender, night in found.items()
-        if subjects.key(night.subject)
-        and (night.subject != name or contender.results.get("unidentified_nights") == 0)
+        info.subject
+        for source, (info, _) in by_source.items()
+        if subjects.key(info.subject)
+        and (info.subject != name or source.results.get("unidentified_nights") == 0)
     ]
 
 
-def _mark(found: Found) -> list[str]:
-    """There are no samples here, so a copy is a night to which everyone gave the stages of another."""
-    rows = [row for night in found.values() for row in (*night.stages, night.expert) if row is not None]
-    if np.count_nonzero(np.diff(rows[0])) < _CHANGES_OF_A_COPY:
+def _digest_of_stages(by_source: BySource) -> list[str]:
+    """There are no samples here, so a copy is a night to which everyone gave the stages of another.
+
+    A night with few changes of stage gets no digest.
+    """
+    hypnograms: list[np.ndarray] = []
+    for info, rows in by_source.values():
+        hypnograms += [*rows.hypnograms([0], info.n_epochs), rows.expert_stages(info.n_epochs)]
+    if np.count_nonzero(np.diff(hypnograms[0])) < _CHANGES_OF_A_COPY:
         return []
-    return [hashlib.sha256(np.concatenate(rows).astype(np.int16).data).hexdigest()]
+    return [hashlib.sha256(np.concatenate(hypnograms).astype(np.int16).data).hexdigest()]

@@ -8,26 +8,28 @@ from typing import Any
 import jax
 from etils import epath
 
+from jsleep.comparing.alignment import Comparison, align
 from jsleep.comparing.analysis import analyse, groups_of
-from jsleep.comparing.contenders import Contender, open_contenders
-from jsleep.comparing.lineup import Lineup, line_up
 from jsleep.comparing.night_table import NightTable, read_night_table
+from jsleep.comparing.opening import open_sources
 from jsleep.comparing.score_rows import Row, Scored, description, rows_of
+from jsleep.comparing.stage_table import Source
 from jsleep.config import as_text
 from jsleep.data.cohorts.manifest import manifest_of
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.files import csv_text
-from jsleep.report import comparison, findings, manuscript
+from jsleep.report import findings, manuscript
+from jsleep.report.comparison import Report
 from jsleep.workdir import as_path, read_results, record_text
 from jsleep.written import Written
 
 AnyPath = str | os.PathLike[str]
 TABLE_FILES = ("table.csv", "report.html")
-# What a sweep's files are of. Its runs lie beside them, so a sweep of more values may replace them.
+# Every sweep writes under this one identity, so that a sweep of more values may replace an earlier table.
 SWEEP = "sweep"
-# For a sweep whose folder has the report of its choice, and so the files of that report.
+# Where the table's files go if the sweep's folder holds the report and manuscript of its chosen runs.
 SWEEP_FILES = f"{manuscript.FOLDER}/sweep"
 
 
@@ -58,58 +60,57 @@ def compare_runs(
     Returns:
       The rows of table.csv.
     """
-    runs, scorers = ([own] if isinstance(own, str | os.PathLike) else own for own in (runs, scorers))
+    runs, scorers = ([paths] if isinstance(paths, str | os.PathLike) else paths for paths in (runs, scorers))
     folder, reading = as_path(out), dict(settings or {})
     if not runs:
         raise InputError("Name the finished runs, or the folders of hypnograms, to compare.")
     only = [night.strip() for night in as_text(reading.pop("nights", "")).split(",") if night.strip()]
-    contenders, judges = open_contenders(runs, scorers, reading)
-    if inside := [own.given for own in (*contenders, *judges) if not own.results and own.path == folder]:
-        raise InputError(f"{out}: it holds the hypnograms of {inside[0]}. Choose another folder.")
+    models, people = open_sources(runs, scorers, reading)
+    for source in (*models, *people):
+        if not source.is_run and source.path == folder:
+            raise InputError(f"{out}: it holds the hypnograms of {source.given}. Choose another folder.")
     # A comparison may gain runs and scorers, but its first run tells it from another.
-    written = Written(folder, ["comparison", os.path.realpath(contenders[0].path)])
+    written = Written(folder, ["comparison", os.path.realpath(models[0].path)])
     written.check([*TABLE_FILES, "comparison.json"])
     table = (
-        read_night_table(Path(manifest).expanduser()) if manifest else _own_manifest([*contenders, *judges])
+        read_night_table(Path(manifest).expanduser()) if manifest else _default_manifest([*models, *people])
     )
-    lineup = line_up(contenders, judges, table, only)
-    if (
-        manifest
-        and table
-        and (missing := [n.name for n in lineup.nights if not table.places(n.key, n.subject)])
-    ):
-        raise InputError(
-            f"{manifest}: it has no row for the nights {', '.join(missing)}, or for their subjects."
-        )
-    groups = groups_of(lineup, table, [by] if isinstance(by, str) else by)
-    predictions = {name: lineup.predictions(name) for name in lineup.judged}
-    entries = [_scored(lineup, name, own, is_whole=not only) for name, own in predictions.items()]
-    rows, found = rows_of(entries, against_first=True), analyse(lineup, predictions, groups)
+
+    comparison = align(models, people, table, only)
+    if manifest and table:
+        missing = [night.name for night in comparison.nights if not table.places(night.key, night.subject)]
+        if missing:
+            raise InputError(
+                f"{manifest}: it has no row for the nights {', '.join(missing)}, or for their subjects."
+            )
+    groups = groups_of(comparison, table, [by] if isinstance(by, str) else by)
+    predictions = {name: comparison.predictions(name) for name in comparison.model_names}
+    entries = [_scored(comparison, name, predictions[name], all_nights=not only) for name in predictions]
+    rows, analysis = rows_of(entries, against_first=True), analyse(comparison, predictions, groups)
     if jax.process_index() == 0:
-        report = comparison.Report("Comparison", rows, found, predictions)
-        rows = _with_scorers(rows, found.get("scorers"))
-        written.write({"comparison.json": record_text(found)})
+        report = Report("Comparison", rows, analysis, predictions)
+        rows = _with_scorers(rows, analysis.get("scorers"))
+        written.write({"comparison.json": record_text(analysis)})
         _write(report, rows, written)
     return rows
 
 
 def compare(folders: Mapping[str, epath.Path], against_first: bool) -> list[Row]:
     """A row for each finished run; on request with its paired differences from the first."""
-    found = {label: read_results(folder) for label, folder in folders.items()}
-    entries = [
-        Scored(description(label, own), own, read_predictions(folders[label], own))
-        for label, own in found.items()
-    ]
+    entries = []
+    for label, folder in folders.items():
+        results = read_results(folder)
+        entries.append(Scored(description(label, results), results, read_predictions(folder, results)))
     return rows_of(entries, against_first)
 
 
 def show(title: str, rows: Sequence[Row], workdir: epath.Path, with_page: bool = True) -> None:
     """Prints a sweep's rows, and writes every column of them to table.csv."""
     if jax.process_index() == 0:
-        _write(comparison.Report(title, rows), rows, Written(workdir, SWEEP), with_page)
+        _write(Report(title, rows), rows, Written(workdir, SWEEP), with_page)
 
 
-def _write(report: comparison.Report, rows: Sequence[Row], written: Written, with_page: bool = True) -> None:
+def _write(report: Report, rows: Sequence[Row], written: Written, with_page: bool = True) -> None:
     folder, columns = written.folder, list(dict.fromkeys(key for row in rows for key in row))
     table = csv_text(columns, [[row.get(key) for key in columns] for row in rows])
     written.write({"table.csv": table} | ({"report.html": report.page()} if with_page else {}))
@@ -123,11 +124,11 @@ def _write(report: comparison.Report, rows: Sequence[Row], written: Written, wit
     print(f"For a manuscript: {files}")
 
 
-def _own_manifest(everyone: Sequence[Contender]) -> NightTable | None:
+def _default_manifest(sources: Sequence[Source]) -> NightTable | None:
     """The first that a run's cohort or a folder has, if that is still where it was."""
-    for own in everyone:
-        config = own.results.get("config", {})
-        place = Path(config.get("test_data") or config.get("data") or own.path).expanduser()
+    for source in sources:
+        config = source.results.get("config", {})
+        place = Path(config.get("test_data") or config.get("data") or source.path).expanduser()
         if os.path.exists(place) and (path := manifest_of(place)):
             try:
                 return read_night_table(path)
@@ -136,29 +137,34 @@ def _own_manifest(everyone: Sequence[Contender]) -> NightTable | None:
     return None
 
 
-def _scored(lineup: Lineup, name: str, predictions: Predictions, is_whole: bool) -> Scored:
-    first, *others = named = lineup.judged[name]
-    everyone = [*lineup.scorers, *(own for each in lineup.judged.values() for own in each)]
-    known = [own.stagings.simulated for own in everyone if own.stagings.simulated is not None]
-    cohort = next((own.results["data"]["name"] for own in everyone if own.results), None)
+def _scored(comparison: Comparison, name: str, predictions: Predictions, all_nights: bool) -> Scored:
+    first, *repeats = models = comparison.models_named(name)
+    known = [source.simulated for source in comparison.sources if source.simulated is not None]
+    cohort = next((model.results["data"]["name"] for model in comparison.models if model.is_run), None)
     data = first.results.get("data") or {"name": cohort, "simulated": any(known) if known else None}
-    if len({night.subject for night in lineup.nights}) == 1:  # One person's folder is often named after them.
+    # One person's folder is often named after them.
+    if len({night.subject for night in comparison.nights}) == 1:
         data = {**data, "name": None}
     facts = {"run": first.given, "name": name} | description(first.given, {**first.results, "data": data})
-    facts["subjects_on_both_sides"] = any(own.results.get("subjects_on_both_sides") for own in named)
-    is_as_run = is_whole and not (others or lineup.scorers) and first.stagings.classes == lineup.classes
-    results = {**first.results, "published": None} if first.results and not is_as_run else first.results
-    return Scored(facts, {} if others else results, predictions)
+    facts["subjects_on_both_sides"] = any(model.results.get("subjects_on_both_sides") for model in models)
+    if repeats or not first.is_run:
+        return Scored(facts, {}, predictions)
+    # A published figure stands only beside the run's scores on its whole test set, by its expert and classes.
+    is_as_run = all_nights and not comparison.scorers and first.classes == comparison.classes
+    return Scored(facts, first.results if is_as_run else {**first.results, "published": None}, predictions)
 
 
-def _with_scorers(rows: Sequence[Row], found: Mapping[str, Any] | None) -> list[Row]:
+def _with_scorers(rows: Sequence[Row], against_scorers: Mapping[str, Any] | None) -> list[Row]:
     """With the scores against the consensus as the first columns, and a row for each scorer."""
-    if not found:
+    if not against_scorers:
         return list(rows)
 
-    def begun(label: str, scores: Mapping[str, Any]) -> Row:
-        return {"run": label} | {f"consensus_{key}": own["mean"] for key, own in scores.items()}
+    def first_columns(label: str, scores: Mapping[str, Any]) -> Row:
+        return {"run": label} | {f"consensus_{key}": score["mean"] for key, score in scores.items()}
 
-    people = {findings.all_scorers(found): found["all_scorers"], **found["scorers"]}
-    models = [begun(row["run"], found["models"][row["name"]]) | row for row in rows]
-    return models + [begun(name, scores) | {"name": name} for name, scores in people.items()]
+    people = {
+        findings.all_scorers(against_scorers): against_scorers["all_scorers"],
+        **against_scorers["scorers"],
+    }
+    models = [first_columns(row["run"], against_scorers["models"][row["name"]]) | row for row in rows]
+    return models + [first_columns(name, scores) | {"name": name} for name, scores in people.items()]

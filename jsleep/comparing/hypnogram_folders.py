@@ -4,15 +4,16 @@ import collections
 import contextlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from etils import epath
 
 from jsleep.comparing import scored_stages
-from jsleep.comparing.stagings import Staging, Stagings
+from jsleep.comparing.stage_table import NightInfo, Source, SourceNight, StageTable
 from jsleep.data import clock
-from jsleep.data.cohorts import manifest, scanning
+from jsleep.data.cohorts import manifest, scanning, scored_files
 from jsleep.data.cohorts.consensus import CONSENSUS
 from jsleep.data.cohorts.file_names import names_a_hypnogram, night_key
 from jsleep.data.cohorts.listing import Files, Reading, distinct_names
@@ -29,22 +30,44 @@ from jsleep.data.night import EPOCH_SECONDS, STAGES, UNSCORED
 from jsleep.errors import InputError, check_problems
 
 
-def read_stagings(path: Path, stage_codes: str = "", hypnogram_options: str = "") -> list[Stagings]:
-    """What a folder or a manifest holds: one entry, or one for each scorer of a cohort."""
+def read_folder(
+    given: str, name: str, path: Path, stage_codes: str = "", hypnogram_options: str = ""
+) -> list[Source]:
+    """What a folder or a manifest holds: one source, or one for each scorer of a cohort."""
     files = scanning.scan(path) if path.is_dir() else Files([path])
-    ours = set(filter(scored_stages.is_stages, files.others))
+    scored = set(filter(scored_files.probability_columns, files.others))
     has_signals = files.recordings or files.tables or _lists_recordings(path)
-    if has_signals and not ours:
-        return _of_cohort(path, stage_codes, hypnogram_options)
+    if has_signals and not scored:
+        return _read_cohort(given, name, path, stage_codes, hypnogram_options)
     user = Reading(labels.parse_stage_codes(stage_codes), parse_overrides(hypnogram_options))
-    # What else jsleep.score writes of a night has no probabilities, or no stages at all.
-    stems = {file.with_suffix("") for file in ours}
+    # The other files that `jsleep score` writes of a night have no probabilities, or no stages at all.
+    stems = {file.with_suffix("") for file in scored}
 
     def is_wanted(file: Path) -> bool:
         is_beside = file.with_name(file.name.rpartition("-")[0] or file.name) in stems
-        return file in ours or not (has_signals or is_beside or _is_about_nights(file))
+        return file in scored or not (has_signals or is_beside or _is_about_nights(file))
 
-    return [_of_files(path, list(filter(is_wanted, files.others)), ours, user)]
+    nights, classes = _read_files(path, list(filter(is_wanted, files.others)), scored, user)
+    return [_source(given, name, path, nights, classes, scored_stages.were_simulated(scored))]
+
+
+def _source(
+    given: str,
+    name: str,
+    path: Path,
+    nights: Mapping[str, SourceNight],
+    classes: tuple[str, ...],
+    simulated: bool | None,
+) -> Source:
+    return Source(
+        given=given,
+        name=name,
+        path=epath.Path(path),
+        table=StageTable.concatenate([rows.named(night) for night, (_, rows) in nights.items()]),
+        nights={night: info for night, (info, _) in nights.items()},
+        classes=classes,
+        simulated=simulated,
+    )
 
 
 def _lists_recordings(folder: Path) -> bool:
@@ -54,96 +77,106 @@ def _lists_recordings(folder: Path) -> bool:
     return False
 
 
-def _of_cohort(path: Path, stage_codes: str, options: str) -> list[Stagings]:
+def _read_cohort(given: str, name: str, path: Path, stage_codes: str, options: str) -> list[Source]:
     try:
         cohort = open_cohort(path, stage_codes=stage_codes, hypnogram_options=options, scorer=CONSENSUS)
     except OneScoringError:
         cohort = open_cohort(path, stage_codes=stage_codes, hypnogram_options=options)
-    by_scorer: dict[str, dict[str, Staging]] = collections.defaultdict(dict)
-    problems = list(cohort.problems)
+    by_scorer: dict[str, dict[str, SourceNight]] = collections.defaultdict(dict)
+    problems: list[InputError | str] = list(cohort.problems)
     for entry in cohort.entries:
         try:
             if isinstance(cohort, RecordedCohort):
-                found = {name: (h.stages, h.offset) for name, h in cohort.scorings(entry).items()}
+                scorings = {scorer: (h.stages, h.offset) for scorer, h in cohort.scorings(entry).items()}
             else:
-                found = {"": (cohort.load(entry, (), 100).stages, 0.0)}
+                scorings = {"": (cohort.load(entry, (), 100).stages, 0.0)}
         except InputError as error:
-            problems.append(str(error))
+            problems.append(error)
             continue
-        for scorer, (stages, offset) in found.items():
-            by_scorer[scorer][entry.name] = Staging(stages=stages[None], subject=entry.subject, offset=offset)
+        for scorer, (stages, offset) in scorings.items():
+            info = NightInfo(len(stages), subject=entry.subject, offset=offset)
+            by_scorer[scorer][entry.name] = SourceNight(info, StageTable.of_hypnogram(stages))
     check_problems(str(path), problems, skip_bad=False, any_good=False)
+    if len(by_scorer) == 1:
+        return [_source(given, name, path, by_scorer.popitem()[1], STAGES, cohort.simulated)]
     return [
-        Stagings(nights, STAGES, cohort.simulated, scorer if len(by_scorer) > 1 else "")
+        _source(f"{given}, {scorer}", scorer, path, nights, STAGES, cohort.simulated)
         for scorer, nights in by_scorer.items()
     ]
 
 
-def _of_files(root: Path, files: Sequence[Path], ours: set[Path], user: Reading) -> Stagings:
-    copies = collections.defaultdict(list)
+def _read_files(
+    root: Path, files: Sequence[Path], scored: set[Path], user: Reading
+) -> tuple[dict[str, SourceNight], tuple[str, ...]]:
+    """The nights by name, and their classes. `scored` are the tables of `jsleep score` among the files."""
+    by_night = collections.defaultdict(list)
     for file in files:
-        copies[file.parent, night_key(file.stem)].append(file)
-    groups = [[file for file in group if file in ours] or group for group in copies.values()]
-    hypnograms, problems = _read_all([file for group in groups for file in group if file not in ours], user)
-    found, classes = {file: _placed(hypnogram) for file, hypnogram in hypnograms.items()}, {}
-    for file in sorted(ours):
+        by_night[file.parent, night_key(file.stem)].append(file)
+    groups = [[file for file in group if file in scored] or group for group in by_night.values()]
+    plain = [file for group in groups for file in group if file not in scored]
+    hypnograms, problems = _read_hypnograms(plain, user)
+    nights, classes = {file: _from_recording_start(hypnogram) for file, hypnogram in hypnograms.items()}, {}
+    for file in sorted(scored):
         try:
-            found[file], classes[file] = scored_stages.read_stages(file)
+            nights[file], classes[file] = scored_stages.read_stages(file)
         except InputError as error:
-            problems.append(str(error))
-    if len(kinds := {classes.get(file, STAGES) for file in found}) > 1:
+            problems.append(error)
+    if len(kinds := {classes.get(file, STAGES) for file in nights}) > 1:
         problems.append(
             f"{root}: its files have different classes: {', '.join(sorted(map('/'.join, kinds)))}."
         )
-    nights = {}
-    for first, *rest in filter(None, ([file for file in group if file in found] for group in groups)):
-        nights[first] = first.stem
+    stems = {}
+    for first, *rest in filter(None, ([file for file in group if file in nights] for group in groups)):
+        stems[first] = first.stem
         problems += [
             f"{file}: it is named as the same night as {first.name}, but differs. Keep one."
             for file in rest
-            if not np.array_equal(found[file].stages, found[first].stages)
+            if not np.array_equal(nights[file].rows.stage, nights[first].rows.stage)
         ]
     check_problems(str(root), problems, skip_bad=False, any_good=False)
-    if not nights:
+    if not stems:
         raise InputError(f"{root}: it holds no results.json of a finished run, and no hypnogram.")
-    named = {name: found[file] for file, name in distinct_names(nights, root).items()}
-    return Stagings(named, kinds.pop(), scored_stages.were_simulated(ours))
+    return {name: nights[file] for file, name in distinct_names(stems, root).items()}, kinds.pop()
 
 
-def _read_all(files: Sequence[Path], user: Reading) -> tuple[dict[Path, Hypnogram], list[str]]:
+def _read_hypnograms(
+    files: Sequence[Path], user: Reading
+) -> tuple[dict[Path, Hypnogram], list[InputError | str]]:
     """A file that is no hypnogram is a problem only if it is named as one, or as the others are."""
-    found, problems, others = {}, [], {}
+    hypnograms, others, problems = {}, {}, list[InputError | str]()
     for file in files:
         try:
-            found[file] = alone(user.read(file))
+            hypnograms[file] = alone(user.read(file))
         except NOT_A_HYPNOGRAM as error:
             others[file] = f"{error} Mend it, or move it out of the folder."
         except InputError as error:
-            problems.append(str(error))
-    shapes, nights = (
-        {re.sub(r"\d+", "0", file.name) for file in found},
-        {night_key(file.stem) for file in found},
-    )
+            problems.append(error)
+    name_patterns = {re.sub(r"\d+", "0", file.name) for file in hypnograms}
+    nights = {night_key(file.stem) for file in hypnograms}
     for file, problem in others.items():
-        is_named = names_a_hypnogram(file) or re.sub(r"\d+", "0", file.name) in shapes
+        is_named = names_a_hypnogram(file) or re.sub(r"\d+", "0", file.name) in name_patterns
         if is_named and night_key(file.stem) not in nights:
             problems.append(problem)
-    return found, problems
+    return hypnograms, problems
 
 
-def _placed(hypnogram: Hypnogram) -> Staging:
+def _from_recording_start(hypnogram: Hypnogram) -> SourceNight:
+    """With unscored epochs before one that starts late, and without those that lie before the recording."""
     before = math.floor((hypnogram.offset + TOLERANCE_SECONDS) / EPOCH_SECONDS)
     offset, start = hypnogram.offset - before * EPOCH_SECONDS, hypnogram.start
     has_clock = not (clock.is_blanked(start) or hypnogram.clues.may_be_elapsed or hypnogram.clues.is_utc)
-    return Staging(
-        stages=np.append(np.full(max(before, 0), UNSCORED), hypnogram.stages[max(-before, 0) :])[None],
+    stages = np.append(np.full(max(before, 0), UNSCORED), hypnogram.stages[max(-before, 0) :])
+    stages = stages if len(stages) else np.array([UNSCORED])
+    info = NightInfo(
+        len(stages),
         offset=offset if hypnogram.clues.timed and start is None else None,
         time_of_day=clock.seconds_of_day(start) + offset if start and has_clock else None,
-        is_open=bool(hypnogram.clues.open_end),
+        has_open_end=bool(hypnogram.clues.open_end),
     )
+    return SourceNight(info, StageTable.of_hypnogram(stages))
 
 
 def _is_about_nights(file: Path) -> bool:
     name = file.name.casefold()
     is_named = name in (*manifest.FILE_NAMES, "participants.tsv") or name.startswith(("readme", "licen"))
-    return is_named or scored_stages.is_summary(file)
+    return is_named or scored_files.is_summary(file)

@@ -43,7 +43,7 @@ class NightTable:
     attributes: list[str]
 
     def places(self, night: Key, subject: str) -> list[int]:
-        """A night's own rows, or else those of its subject."""
+        """The rows of a night, or else those of its subject."""
         people = (self._people.get(name) for name in (key(subject), night_key(subject), night))
         return self.nights.get(night) or next(filter(None, people), [])
 

@@ -20,7 +20,7 @@ Row = dict[str, Any]
 
 
 class Scored(NamedTuple):
-    """`facts` begin its row. `results` is empty unless it is one run, judged by its own expert."""
+    """`facts` begin its row. `results` is empty unless it is one run, scored against its expert."""
 
     facts: Row
     results: Mapping[str, Any]
@@ -36,7 +36,7 @@ def description(label: str, results: Mapping[str, Any]) -> Row:
 
 
 def rows_of(entries: Sequence[Scored], against_first: bool) -> list[Row]:
-    rows = [entry.facts | _own_scores(entry) for entry in entries]
+    rows = [entry.facts | _scores(entry) for entry in entries]
     by_settings = collections.defaultdict(list)
     for place, entry in enumerate(entries):
         by_settings[_apart_from_seed(entry.results) or place].append(place)
@@ -47,26 +47,20 @@ def rows_of(entries: Sequence[Scored], against_first: bool) -> list[Row]:
             for place in group:
                 rows[place] |= spread
     if against_first:
-        paired = [
-            evaluation.paired_difference(own.predictions, entries[0].predictions) for own in entries[1:]
-        ]
-        for row, own in zip(rows[1:], paired, strict=True):
-            row["paired_epochs"] = own["n_epochs"]
+        first, *others = entries
+        paired = [evaluation.paired_difference(entry.predictions, first.predictions) for entry in others]
+        for row, pair in zip(rows[1:], paired, strict=True):
+            row["paired_epochs"] = pair["n_epochs"]
         for key in HEADLINE:
-            adjusted = holm([own[key]["p_value"] for own in paired])
-            for row, own, p_holm in zip(rows[1:], paired, adjusted, strict=True):
-                low, high = own[key]["interval"] or (None, None)
-                found = {
-                    "difference": own[key]["difference"],
-                    "low": low,
-                    "high": high,
-                    "p": own[key]["p_value"],
-                }
-                row |= {f"{key}_{part}": value for part, value in (found | {"p_holm": p_holm}).items()}
+            adjusted = holm([pair[key]["p_value"] for pair in paired])
+            for row, pair, p_holm in zip(rows[1:], paired, adjusted, strict=True):
+                row[f"{key}_difference"] = pair[key]["difference"]
+                row[f"{key}_low"], row[f"{key}_high"] = pair[key]["interval"] or (None, None)
+                row[f"{key}_p"], row[f"{key}_p_holm"] = pair[key]["p_value"], p_holm
     return rows
 
 
-def _own_scores(entry: Scored) -> Row:
+def _scores(entry: Scored) -> Row:
     results, scores = entry.results, evaluation.summarise(entry.predictions)
     published = (with_differences(dict(results)).get("published") if results else None) or {}
     row = {key: scores[key] for key in (*HEADLINE, "n_epochs")}
@@ -74,11 +68,11 @@ def _own_scores(entry: Scored) -> Row:
     row["published_differences"] = wording.differences(published) if published else None
     row |= _accuracies_in_training(results)
     row |= {
-        f"{kind}_{stage}": own[kind]
+        f"{kind}_{stage}": per_class[kind]
         for kind in ("f1", "recall")
-        for stage, own in scores["per_class"].items()
+        for stage, per_class in scores["per_class"].items()
     }
-    of_stages = {f"f1_{stage}": own for stage, own in stage_intervals(entry.predictions).items()}
+    of_stages = {f"f1_{stage}": interval for stage, interval in stage_intervals(entry.predictions).items()}
     return row | intervals_of(scores["intervals"] | of_stages)
 
 
@@ -98,7 +92,9 @@ def _accuracies_in_training(results: Mapping[str, Any]) -> Row:
         ],
         "validation_accuracy": [fold.get("validation_accuracy") for fold in results.get("folds", ())],
     }
-    return {key: statistics.fmean(own) if own and None not in own else None for key, own in values.items()}
+    return {
+        key: statistics.fmean(folds) if folds and None not in folds else None for key, folds in values.items()
+    }
 
 
 def _apart_from_seed(results: Mapping[str, Any]) -> str:
@@ -112,15 +108,16 @@ def _apart_from_seed(results: Mapping[str, Any]) -> str:
 def _spread(group: Sequence[Scored]) -> Row:
     """The mean and the sample deviation over every repeat of these runs, if there are several."""
     repeats = [
-        evaluation.scores(confusion, own.predictions.classes)
-        for own in group
-        for confusion in confusions_by(own.predictions.repeat, own.predictions)[1]
+        evaluation.scores(confusion, entry.predictions.classes)
+        for entry in group
+        for confusion in confusions_by(entry.predictions.repeat, entry.predictions)[1]
     ]
     if len(repeats) < 2:
         return {}
-    values = {key: [own[key] for own in repeats] for key in HEADLINE}
+    values = {key: [scores[key] for scores in repeats] for key in HEADLINE}
     values |= {
-        f"f1_{stage}": [own["per_class"][stage]["f1"] for own in repeats] for stage in repeats[0]["per_class"]
+        f"f1_{stage}": [scores["per_class"][stage]["f1"] for scores in repeats]
+        for stage in repeats[0]["per_class"]
     }
     name = group[0].facts.get("name") or group[0].facts["run"]
     others = f" and {wording.counted(len(group) - 1, 'other seed')}" if len(group) > 1 else ""

@@ -14,6 +14,8 @@ EPOCH_SECONDS = 30
 STAGES = ("W", "N1", "N2", "N3", "REM")
 RK_STAGES = ("W", "S1", "S2", "S3", "S4", "REM")
 UNSCORED = -1
+# Indexed by one of `RK_STAGES`, or by -1.
+RK_TO_AASM = np.array([0, 1, 2, 3, 3, 4, UNSCORED])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,7 +75,7 @@ class Night:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class FeatureTable:
-    """A night as a researcher's own features, one row an epoch. A row with a NaN is a gap.
+    """A night as a researcher's features, one row an epoch. A row with a NaN is a gap.
 
     Attributes:
       features: float32 `[epochs, features]`.

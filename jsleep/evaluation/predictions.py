@@ -102,7 +102,7 @@ class Predictions:
         else:
             source = Path(path)
         if not source.exists():
-            raise InputError(f"{path}: there is no such file. The run's own command writes it again.")
+            raise InputError(f"{path}: there is no such file. The run's command writes it again.")
         try:
             with io.TextIOWrapper(source.open("rb"), "utf-8-sig", newline="") as text:
                 rows = filter(None, csv.reader(text))
@@ -127,6 +127,13 @@ def distinct(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts, lengths = _runs(column)
     values, index = np.unique(column[starts], return_inverse=True)
     return values, np.repeat(index, lengths)
+
+
+def rows_by_value(column: np.ndarray) -> dict[Any, np.ndarray]:
+    """The indices of the rows that have each value, in the order of the values."""
+    values, index = distinct(column)
+    rows = np.split(np.argsort(index, kind="stable"), np.bincount(index).cumsum()[:-1])
+    return dict(zip(values, rows, strict=False))
 
 
 def _runs(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

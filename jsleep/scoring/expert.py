@@ -4,17 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsleep.data.night import RK_STAGES, STAGES, UNSCORED, Night
-
-# For each AASM stage, the classes that may stand for it, the narrowest first.
-_WITHIN = {
-    "W": ("W",),
-    "N1": ("N1", "Light", "NREM", "Sleep"),
-    "N2": ("N2", "Light", "NREM", "Sleep"),
-    "N3": ("N3", "Deep", "NREM", "Sleep"),
-    "REM": ("REM", "Sleep"),
-}
-_RK_TO_AASM = np.array([0, 1, 2, 3, 3, 4, UNSCORED])
+from jsleep.data.night import RK_STAGES, RK_TO_AASM, STAGES, UNSCORED, Night
+from jsleep.evaluation.stages import containing_classes
 
 
 class Pairing(NamedTuple):
@@ -35,9 +26,9 @@ def pair_with_expert(night: Night, stages: np.ndarray, classes: tuple[str, ...])
         return None
     if classes == RK_STAGES:
         if night.rk_stages is None:
-            return Pairing(STAGES, night.stages, _RK_TO_AASM[stages])
+            return Pairing(STAGES, night.stages, RK_TO_AASM[stages])
         return Pairing(classes, night.rk_stages, stages)
-    places = [next((classes.index(c) for c in _WITHIN[stage] if c in classes), None) for stage in STAGES]
-    if None in places:
+    places = containing_classes(STAGES, classes)
+    if UNSCORED in places:
         return None
     return Pairing(classes, np.array([*places, UNSCORED])[night.stages], stages)

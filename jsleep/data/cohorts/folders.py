@@ -45,9 +45,9 @@ def list_folder(root: Path, files: Files, scorer: int | str, user: Reading) -> L
     subjects |= {path: names[path] for path in known if path in names and not public.subject_of(path)}
     first_of: dict[object, Path] = {}
     for recording, candidates in found.items():
-        ours = [c.path for c in candidates if scored_files.is_ours(c.path)]
-        listing.left_out += [f"{path}: jsleep wrote it, so it is not the expert's." for path in ours]
-        candidates = [c for c in candidates if c.path not in ours]
+        automatic = [c.path for c in candidates if scored_files.is_written_by_jsleep(c.path)]
+        listing.left_out += [f"{path}: jsleep wrote it, so it is not the expert's." for path in automatic]
+        candidates = [c for c in candidates if c.path not in automatic]
         try:
             # One night in two files could end up on both sides of a split.
             for key in (_night(recording, listing.layout, recording in known), os.path.realpath(recording)):
@@ -61,7 +61,7 @@ def list_folder(root: Path, files: Files, scorer: int | str, user: Reading) -> L
                 scorings = pairing.every_scoring(recording, candidates, user)
                 hypnogram, within = next(iter(scorings.values())), 1
         except InputError as error:
-            aside = " What jsleep wrote of it is not taken for an expert's." if ours else ""
+            aside = " What jsleep wrote of it is not taken for an expert's." if automatic else ""
             listing.problems.append(Problem(names[recording], f"{error}{aside}"))
             continue
         name, subject = names[recording], subjects.get(recording, "")
@@ -262,7 +262,7 @@ def _report_strays(
 
 
 def _is_hypnogram(path: Path, user: Reading, is_alike: bool) -> bool:
-    outcome = None if scored_files.is_ours(path) else pairing.read_quietly(path, user)
+    outcome = None if scored_files.is_written_by_jsleep(path) else pairing.read_quietly(path, user)
     # A short list of numbers or a table of participants can pass for a hypnogram, but is not named as one.
     is_named = is_alike or (names_a_hypnogram(path) and file_key(path))
     return bool(outcome and is_named) or (isinstance(outcome, Hypnogram) and len(set(outcome.stages)) > 2)

@@ -18,7 +18,7 @@ from jsleep.data.hypnograms.events import Kind
 from jsleep.data.hypnograms.hypnogram import Clues, Hypnogram, Tally
 from jsleep.data.hypnograms.overrides import Overrides, advice
 from jsleep.data.hypnograms.rows import Rows
-from jsleep.data.night import EPOCH_SECONDS, UNSCORED
+from jsleep.data.night import EPOCH_SECONDS, RK_TO_AASM, UNSCORED
 from jsleep.data.recordings import lights
 from jsleep.errors import InputError
 
@@ -67,7 +67,7 @@ def to_hypnogram(rows: Rows, user: labels.Legend, overrides: Overrides) -> Hypno
         overrides.offset or 0,
     )
     return Hypnogram(
-        stages=grid.RK_TO_AASM[laid.stages],
+        stages=RK_TO_AASM[laid.stages],
         rk_stages=laid.stages if is_rk else None,
         start=rows.start,
         offset=laid.offset + shift,
@@ -125,7 +125,7 @@ def _fates(
     epoch = np.floor((since + np.where(is_stage, EPOCH_SECONDS / 2, 1)) / EPOCH_SECONDS)
     inside = (epoch >= 0) & (epoch < len(laid.stages))
     results = np.append(laid.stages, UNSCORED)[np.where(inside, epoch, -1).astype(int)]
-    agrees = (grid.RK_TO_AASM[results] == grid.RK_TO_AASM[stages]) & is_scored
+    agrees = (RK_TO_AASM[results] == RK_TO_AASM[stages]) & is_scored
     fates = np.where(is_stage, "", _OTHER).astype(object)
     fates[~is_stage & np.isin(kinds, (Kind.WORD, Kind.CODE))] = _DROPPED
     fates[~is_stage & agrees] = _REPEAT
@@ -217,7 +217,7 @@ def _listed(texts: Sequence[str]) -> str:
     counts = collections.Counter(texts)
     names = ", ".join(repr(text[:60]) for text, _ in counts.most_common(_NAMED_IN_A_NOTE))
     more = len(counts) - _NAMED_IN_A_NOTE
-    return f"{names} and {more:,} more, which the command describe lists" if more > 0 else names
+    return f"{names} and {more:,} more, which `jsleep describe` lists" if more > 0 else names
 
 
 def _tallies(rows: Rows, meanings: Mapping[str, str], fates: np.ndarray) -> tuple[Tally, ...]:

@@ -13,8 +13,6 @@ from jsleep.errors import InputError
 
 # Clock times are written to the second, so a smaller disagreement says nothing.
 TOLERANCE_SECONDS = 0.999
-# Indexed by a stage, or -1.
-RK_TO_AASM = np.array([0, 1, 2, 3, 3, 4, UNSCORED])
 
 
 class Grid(NamedTuple):
