@@ -18,18 +18,18 @@ from jsleep.evaluation import Predictions
 from jsleep.evaluation.stages import checked_epoch_seconds
 from jsleep.runs import arrays
 from jsleep.runs.job import Job, carry_out, claim
-from jsleep.runs.network_check import check_network
-from jsleep.training import capacity, forward
+from jsleep.training import capacity
 from jsleep.training.batches import Sequences
 from jsleep.training.cross_validation import training_examples
 from jsleep.training.dataset import Examples
 from jsleep.training.history import CURVES
 from jsleep.training.inputs import finite_rows
+from jsleep.training.network import batch_shape, output_shapes, users_weights
+from jsleep.training.network_check import check_network
 from jsleep.training.predictor import Predictor
 from jsleep.training.services import Options
 from jsleep.training.splits import Assignment, Design, assigned, make_folds
 from jsleep.training.stack import Stack
-from jsleep.training.stock import adapted
 from jsleep.training.system import Phase, Split, System, cross_entropy
 from jsleep.training.trees import PyTree
 from jsleep.workdir import as_path
@@ -259,7 +259,6 @@ def cross_validate(
         for side in ("test_subjects", "train_subjects", "validation_subjects")
     }
     variables = [outcome.variables[_NETWORK] for outcome in outcomes]
-    own_form = getattr(adapted(network), "weights", lambda collections: collections)
     curves = {name: [getattr(outcome.records[_NETWORK], name) for outcome in outcomes] for name in CURVES}
     return Result(
         accuracy=summary["accuracy"],
@@ -268,7 +267,7 @@ def cross_validate(
         **sides,
         predicted=np.split(predicted, edges),
         probabilities=np.split(probabilities, edges),
-        weights=[own_form(jax.tree.map(jax.numpy.asarray, forward.collections_of(own))) for own in variables],
+        weights=[users_weights(network, jax.tree.map(jax.numpy.asarray, fold)) for fold in variables],
         curves={name: values for name, values in curves.items() if any(values)},
         predictions=predictions,
         summary=summary,
@@ -350,8 +349,8 @@ def _optimizer(optimizer: Any) -> optax.GradientTransformation:
 
 
 def _classes(phase: Phase, examples: Examples, names: Sequence[str] | None) -> tuple[str, ...]:
-    shape = forward.batch_shape(phase, examples.dataset.inputs.shape[1:])
-    logits = forward.output_shapes(phase, capacity.abstract_state(phase, examples).variables, shape)[0]
+    shape = batch_shape(phase, examples.dataset.inputs.shape[1:])
+    logits = output_shapes(phase, capacity.abstract_state(phase, examples).variables, shape)[0]
     count, highest = logits.shape[-1], int(examples.dataset.labels.max())
     if highest >= count:
         raise InputError(

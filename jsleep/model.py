@@ -22,13 +22,13 @@ from jsleep.errors import InputError
 from jsleep.experiment import load_experiment
 from jsleep.runs.storage import checksums, load_arrays, load_intact_arrays, save_arrays
 from jsleep.runs.user_code import shared_settings
-from jsleep.training import pure
+from jsleep.training import traced_scoring
 from jsleep.training.inputs import night_inputs, without_dead_channels, without_note
 from jsleep.training.predictor import Predictor
 from jsleep.training.stack import Stack
 from jsleep.training.system import Phase, Source
+from jsleep.training.traced_quality import usable_channels
 from jsleep.training.trees import PyTree, flattened, nested, stacked, unstacked
-from jsleep.training.usable import usable_channels
 from jsleep.transforms._common import unmasked
 from jsleep.workdir import as_path, read_record, write_record
 
@@ -63,7 +63,9 @@ class Model:
         self._predictors: dict[str, Predictor] = {}
         self._drops_flat_epochs = shared_settings(config)["drop_flat_epochs"]
         self._pure = jax.jit(
-            functools.partial(pure.probabilities, self._system, self.channels, self._drops_flat_epochs)
+            functools.partial(
+                traced_scoring.probabilities, self._system, self.channels, self._drops_flat_epochs
+            )
         )
 
     def member(self, fold: int) -> "Model":

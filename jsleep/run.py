@@ -17,12 +17,12 @@ from jsleep.runs import forecast, published, stored
 from jsleep.runs.job import Job, carry_out, claim, explain_again, reopen
 from jsleep.runs.lending import Lender
 from jsleep.runs.monitor import Console, say
-from jsleep.runs.network_check import check_network
 from jsleep.runs.preparation import prepare
 from jsleep.runs.study import choose_channels as choose_channels
 from jsleep.runs.study import open_cohort as open_cohort
 from jsleep.runs.user_code import shared_settings
 from jsleep.training.cross_validation import training_examples
+from jsleep.training.network_check import check_network
 from jsleep.workdir import as_path, config_record, earlier_run, holds, read_results
 
 __all__ = ["run"]

@@ -13,7 +13,7 @@ from jsleep.model import Model, load_model
 from jsleep.systems.usleep import USleep
 from jsleep.training.inputs import silenced
 from jsleep.training.system import Source
-from jsleep.training.usable import usable_channels
+from jsleep.training.traced_quality import usable_channels
 from tests.scoring.nights import simulated
 from tests.systems.examples import FLAT, QUICK, faulty_night
 from tests.tiny import ROOT

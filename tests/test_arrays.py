@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 import scipy.signal
@@ -14,7 +15,7 @@ import jsleep
 from jsleep import features, plots, transforms
 from jsleep.features import selection
 from jsleep.runs.arrays import dataset_of
-from jsleep.training.stock import adapted
+from jsleep.training.network import apply
 from tests.test_library import nights, quickly
 
 COLUMNS = list("abcdefg")
@@ -107,9 +108,13 @@ class WithAttribute(nn.Module):
 
 @pytest.mark.parametrize("kind", [Training, IsTraining, Deterministic, WithAttribute])
 def test_a_flag_by_any_usual_name_drops_out_in_training_alone(kind):
-    network, rngs = adapted(kind()), {"dropout": jax.random.PRNGKey(0)}
+    phase = jsleep.Phase(
+        name="net", network=kind(), batches=jsleep.Shuffled(2), epochs=1, optimizer=optax.sgd(1)
+    )
     for train, values in {True: [0, 2], False: [1]}.items():
-        found = network.apply({}, jnp.ones((2, 9, 5)), jnp.ones((2, 9), bool), train=train, rngs=rngs)[0]
+        found = apply(
+            phase, {}, jnp.ones((2, 9, 5)), jnp.ones((2, 9), bool), train=train, key=jax.random.PRNGKey(0)
+        )[0]
         assert np.unique(found).tolist() == values
 
 

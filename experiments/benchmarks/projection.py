@@ -23,7 +23,7 @@ from jsleep.errors import InputError, suggestion
 from jsleep.experiment import Sweep, load_experiment
 from jsleep.report.wording import duration
 from jsleep.runs.device_check import accelerator_forms
-from jsleep.training import capacity, forward, steps
+from jsleep.training import capacity, loop, network
 from jsleep.training.batches import Shuffled
 from jsleep.training.dataset import Dataset, Examples
 from jsleep.training.smote import SmoteWindows
@@ -97,11 +97,11 @@ def dataset_of(size: Size, inputs: np.ndarray) -> Dataset:
 def step_kernels(phase: Phase, shape: tuple[int, ...], n_folds: int) -> list[roofline.Kernel]:
     """Of one training step of all folds, in the form that an accelerator gets."""
     dataset = dataset_of(Size(1, 1, (20,) * 5), np.random.default_rng(0).random((100, *shape), np.float32))
-    table, chunk = capacity.blank_feed(forward.batch_shape(phase, shape))
+    table, chunk = capacity.blank_feed(network.batch_shape(phase, shape))
     with accelerator_forms():
         one = capacity.abstract_state(phase, Examples(dataset, np.arange(100), dataset.labels)), chunk
         folds = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((n_folds, *leaf.shape), leaf.dtype), one)
-        step = jax.vmap(functools.partial(steps.train_steps, phase), (None, 0, 0))
+        step = jax.vmap(functools.partial(loop.train_steps, phase), (None, 0, 0))
         return roofline.kernels(jax.make_jaxpr(step)(table, *folds).jaxpr)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from experiments.benchmarks.timing import Comparison, in_turn, peak_mb, timed
 from jsleep import runtime, systems
 from jsleep.data import STAGES
-from jsleep.training import forward, steps
+from jsleep.training import loop, network
 from jsleep.training.batches import Plan
 from jsleep.training.dataset import aligned_empty
 from jsleep.training.feed import Feed, Supply
@@ -44,7 +44,7 @@ class Trainer:
 
     def __init__(self, job: Job) -> None:
         phase, rng = job.phase, np.random.default_rng(0)
-        shape = forward.batch_shape(phase, job.input_shape)
+        shape = network.batch_shape(phase, job.input_shape)
         rows = np.arange(job.n_steps * shape[0] * shape[1]).reshape(job.n_steps, *shape[:2])
         inputs = rng.standard_normal(dtype=np.float32, out=aligned_empty((rows.size, *job.input_shape)))
         n_classes = getattr(phase.network, "n_classes", len(STAGES))
@@ -53,20 +53,18 @@ class Trainer:
         self.inputs, self.labels = inputs.reshape(job.n_steps, *shape), phase.classes_of(labels)[rows]
         self.stack = stack = Stack(jax.device_count())
 
-        def begin(fold: jax.Array) -> steps.State:
-            key = steps.fold_key(0, fold, 0)
-            return steps.initial_state(
-                phase, key, forward.fresh_variables(phase, key, job.fitted, shape), shape
+        def begin(fold: jax.Array) -> loop.State:
+            key = loop.fold_key(0, fold, 0)
+            return loop.initial_state(
+                phase, key, network.initial_variables(phase, key, job.fitted, shape), shape
             )
 
         self._state = stack.map(begin, once=True)(stack.put(np.arange(stack.size, dtype=np.int32)))
         self.variables = unstacked(stack.get(self._state.variables))[0]
         feed = Feed(stack, Supply(inputs, labels, resident=True), [Plan(rows)] * stack.n_folds)
         self._table, self._chunk = feed.chunk(0, job.n_steps)
-        self._train = stack.map(
-            functools.partial(steps.train_steps, phase, vmapped=False), donate=1, shared=1
-        )
-        self._apply = jax.jit(functools.partial(forward.apply, phase))
+        self._train = stack.map(functools.partial(loop.train_steps, phase, vmapped=False), donate=1, shared=1)
+        self._apply = jax.jit(functools.partial(network.apply, phase))
 
     def logits(self) -> np.ndarray:
         """Of the first batch, with the first fold's starting weights."""

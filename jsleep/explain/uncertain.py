@@ -12,7 +12,7 @@ from jsleep.explain.baselines import background, of_epochs
 from jsleep.explain.gradients import Attribution, integrated_gradients
 from jsleep.explain.occluding import By, occlusion
 from jsleep.training.inputs import without_dead_channels
-from jsleep.training.pure import NotTraceableError
+from jsleep.training.traced_scoring import NotTraceableError
 
 if TYPE_CHECKING:
     from jsleep.model import Model

@@ -13,7 +13,7 @@ from jsleep.kernels.numerics import Numerics
 from jsleep.runs import user_code
 from jsleep.runs.study import Study, check_sides
 from jsleep.runs.user_code import shared_settings
-from jsleep.training import capacity, forward
+from jsleep.training import capacity, network
 from jsleep.training.dataset import Examples
 from jsleep.training.services import Options
 from jsleep.training.splits import TEST, TRAIN, VALIDATION, Assignment, Design, assigned, side_of
@@ -55,9 +55,9 @@ def check_precision(config: Config, system: System, examples: Examples) -> None:
         return
     for phase in system.phases:
         variables = capacity.abstract_state(phase, examples).variables
-        shape = forward.batch_shape(phase, examples.dataset.inputs.shape[1:])
+        shape = network.batch_shape(phase, examples.dataset.inputs.shape[1:])
         batch = jax.ShapeDtypeStruct(shape, "float32"), jax.ShapeDtypeStruct(shape[:2], bool)
-        program = jax.make_jaxpr(lambda *arguments, phase=phase: forward.apply(phase, *arguments))
+        program = jax.make_jaxpr(lambda *arguments, phase=phase: network.apply(phase, *arguments))
         if "bf16" in str(program(variables, *batch)):
             return
     raise InputError(

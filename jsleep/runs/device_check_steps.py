@@ -14,7 +14,7 @@ from jsleep.config import override
 from jsleep.data.night import EPOCH_SECONDS
 from jsleep.runs import arrays
 from jsleep.simulator import SimulatedCohort
-from jsleep.training import steps
+from jsleep.training import loop
 from jsleep.training.batches import Plan
 from jsleep.training.cross_validation import CrossValidation, Outcome
 from jsleep.training.dataset import Dataset
@@ -44,7 +44,7 @@ class Trial(NamedTuple):
     number: int
     dataset: Dataset
     plans: list[Plan]
-    state: steps.State
+    state: loop.State
 
 
 class Stepped(NamedTuple):

@@ -29,9 +29,10 @@ from jsleep.errors import InputError
 from jsleep.files import digest
 from jsleep.kernels.device import narrow_cpu
 from jsleep.runs import sketch, user_code
-from jsleep.training import capacity, forward, steps
+from jsleep.training import capacity, loop, network
 from jsleep.training.cross_validation import training_examples
 from jsleep.training.dataset import Dataset, Examples
+from jsleep.training.predictor import predict_steps
 from jsleep.training.splits import Fold
 from jsleep.training.system import Phase, System, most_probable
 from jsleep.training.trees import PyTree, flattened
@@ -166,14 +167,14 @@ def of(
     outputs: dict[str, np.ndarray] = {}
     for phase in system.phases:
         state = capacity.abstract_state(phase, trains[0])
-        shape = forward.batch_shape(phase, dataset.inputs.shape[1:])
+        shape = network.batch_shape(phase, dataset.inputs.shape[1:])
         now.anywhere.update(_of(phase, _plain_marks(phase, state.variables)))
         for name, text in _of(phase, dict(_programs(phase, state, shape))).items():
             now.same_machine[name] = digest(text)
             now.same_libraries[name] = digest(
                 re.sub(r'dense<"0x\w+">', "", text)
             )  # Less its large constants.
-        n_classes = forward.output_shapes(phase, state.variables, shape)[0].shape[-1]
+        n_classes = network.output_shapes(phase, state.variables, shape)[0].shape[-1]
         odds = np.exp(sketch.noise((len(dataset.labels), n_classes), len(outputs)))
         variables, probabilities = _filled(state.variables, len(finished)), odds / odds.sum(1, keepdims=True)
         marks = {"batches": _batches(phase, dataset, folds)}
@@ -208,21 +209,21 @@ def _plain_marks(phase: Phase, variables: PyTree) -> Marks:
     }
 
 
-def _programs(phase: Phase, state: steps.State, shape: tuple[int, ...]) -> Iterator[tuple[str, str]]:
+def _programs(phase: Phase, state: loop.State, shape: tuple[int, ...]) -> Iterator[tuple[str, str]]:
     """The text of each program that the loop compiles, for one fold."""
 
     def text(function: Callable[..., PyTree], *arguments: PyTree) -> str:
         with jax.default_matmul_precision("highest"):
             return jax.jit(lambda *given: function(*given)).lower(*arguments).as_text()
 
-    def start(key: jax.Array, fitted: PyTree) -> steps.State:
-        return steps.initial_state(phase, key, forward.fresh_variables(phase, key, fitted, shape), shape)
+    def start(key: jax.Array, fitted: PyTree) -> loop.State:
+        return loop.initial_state(phase, key, network.initial_variables(phase, key, fitted, shape), shape)
 
     table, chunk = jax.eval_shape(lambda: capacity.blank_feed(shape))
-    predict = functools.partial(forward.predict_steps, phase, None)
-    yield "initial weights", text(start, state.key, state.variables.get(forward.FITTED, {}))
+    predict = functools.partial(predict_steps, phase, None)
+    yield "initial weights", text(start, state.key, state.variables.get(network.FITTED, {}))
     yield "network's output", text(predict, table, state.variables, state.carry, chunk)
-    yield "training step", text(functools.partial(steps.train_steps, phase), table, state, chunk)
+    yield "training step", text(functools.partial(loop.train_steps, phase), table, state, chunk)
 
 
 def _batches(phase: Phase, dataset: Dataset, folds: Sequence[Fold]) -> str:

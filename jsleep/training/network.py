@@ -98,9 +98,9 @@ def output_shapes(
     return jax.eval_shape(functools.partial(apply, phase), variables, *batch)
 
 
-def users_weights(phase: Phase, variables: PyTree) -> Any:
+def users_weights(network: Any, variables: PyTree) -> Any:
     """A fold's variables in the form that the network's author uses: Linen's collections, or an NNX state."""
-    return _flax(phase.network).weights(_collections(variables))
+    return _flax(network).weights(_collections(variables))
 
 
 def mode_flags(module: Any, train: bool) -> tuple[dict[str, bool], dict[str, bool]]:

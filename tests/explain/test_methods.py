@@ -11,7 +11,7 @@ import scipy.signal
 from jsleep import explain
 from jsleep.errors import InputError
 from jsleep.explain.uncertain import explain_epochs
-from jsleep.training.pure import NotTraceableError
+from jsleep.training.traced_scoring import NotTraceableError
 from tests.systems.examples import night_of
 
 TIME = np.arange(3000) / 100

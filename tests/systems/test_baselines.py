@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
+from jsleep.training.stock import adapted
 
 import jsleep
 from experiments.benchmarks.torch_baselines import PEERS
@@ -15,7 +16,6 @@ from jsleep.systems import seqsleepnet, tinysleepnet, usleep
 from jsleep.training.feed import Supply
 from jsleep.training.predictor import Predictor
 from jsleep.training.stack import Stack
-from jsleep.training.stock import adapted
 from tests.systems.examples import EEG, QUICK, examples_of, night_of
 from tests.tiny import tiny
 

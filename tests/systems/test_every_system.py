@@ -21,9 +21,9 @@ from jsleep.runs import checkpoints, identity, storage
 from jsleep.runs.extraction import extract
 from jsleep.runs.study import open_study
 from jsleep.simulator import SimulatedCohort, write_cohort
-from jsleep.training import capacity, steps
+from jsleep.training import capacity, loop
 from jsleep.training.dataset import Examples
-from jsleep.training.forward import batch_shape
+from jsleep.training.network import batch_shape
 from jsleep.training.stack import Stack
 from jsleep.training.system import Source
 from jsleep.workdir import as_path
@@ -290,7 +290,7 @@ def test_the_vmapped_training_step_lowers_for_accelerators(name, monkeypatch):
             lambda leaf: jax.ShapeDtypeStruct((4, *leaf.shape), leaf.dtype),
             (capacity.abstract_state(phase, examples), chunk),
         )
-        step = Stack(4, at_once=4).map(functools.partial(steps.train_steps, phase), shared=1)
+        step = Stack(4, at_once=4).map(functools.partial(loop.train_steps, phase), shared=1)
         program = jax.export.export(step, platforms=["cuda", "tpu"])(table, *arguments).mlir_module()
         operations = [line for line in program.splitlines() if not line.startswith("#loc")]
         products = [line for line in operations if "dot_general" in line or "stablehlo.convolution" in line]

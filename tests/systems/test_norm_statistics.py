@@ -16,7 +16,7 @@ from jsleep.model import load_model
 from jsleep.run import run
 from jsleep.systems.cnn_lstm import CnnLstm
 from jsleep.systems.frft_bilstm import FrftBilstm
-from jsleep.training import pure
+from jsleep.training import traced_scoring
 from jsleep.training.cross_validation import CrossValidation
 from jsleep.training.services import Options
 from jsleep.training.splits import Design, make_folds
@@ -120,7 +120,9 @@ def test_the_traced_adaptation_gives_that_of_scoring_and_counts_no_padding(by_ni
     expected = model.predict(FeatureTable(features=features[:53], stages=stages[:53], names=NAMES))[1]
 
     def traced(inputs):
-        found = pure._mean_of_members(model._phases[0], model._variables["bilstm"], inputs, jnp.asarray(53))
+        found = traced_scoring._mean_of_members(
+            model._phases[0], model._variables["bilstm"], inputs, jnp.asarray(53)
+        )
         return found[:53, 2].sum(), found[:53]
 
     slopes, found = jax.jit(jax.grad(traced, has_aux=True), compiler_options=QUICK)(features)

@@ -1,3 +1,0 @@
-"""Temporary."""
-
-from jsleep.training.network_check import check_network  # noqa: F401

@@ -1,3 +1,0 @@
-"""Temporary."""
-
-from jsleep.training.network import _flax as adapted  # noqa: F401
