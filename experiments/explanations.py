@@ -1,6 +1,6 @@
 """Do the explanations find the simulator's spindles, K-complexes and bursts of alpha? Which bands count?
 
-    python -m jsleep.main --experiment=experiments/explanations.py --data=DATA/ucd-nights
+    jsleep train --experiment=experiments/explanations.py --data=DATA/ucd-nights
 
 The measure sums the attribution in each half second, keeps what raises the stage's probability, and gives its mean on
 the events as a multiple of its mean elsewhere. `--set=model=WORKDIR` explains another model.

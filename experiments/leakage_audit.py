@@ -1,11 +1,11 @@
 """How far two common shortcuts inflate a score: assigning epochs to folds, and choosing weights on the test fold.
 
-    python -m jsleep.main --experiment=experiments/leakage_audit.py --data=FOLDER [--set=system=NAME] [--set=repeats=3]
+    jsleep train --experiment=experiments/leakage_audit.py --data=FOLDER [--set=system=NAME] [--set=repeats=3]
 
 The three runs share their data, settings and number of folds. Measured figures: docs/measurements.md.
 """
 
-from jsleep.experiment import Sweep
+from jsleep import Sweep
 from jsleep.systems.frft_bilstm import FrftBilstm
 
 EXPERIMENT = Sweep(

@@ -1,6 +1,6 @@
 """What scoring makes of an electrode that comes off.
 
-    python -m jsleep.main --experiment=experiments/lost_electrodes.py --data=DATA/ucd-nights \\
+    jsleep train --experiment=experiments/lost_electrodes.py --data=DATA/ucd-nights \\
         --set=excerpts=DATA/ucd-wake-deep
 
 Each half of each night is replaced in turn by each filling of experiments/faults.py. Then each of three EEG channels

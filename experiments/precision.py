@@ -1,11 +1,11 @@
 """What bfloat16 products do to a system's training time and scores.
 
-    python -m jsleep.main --experiment=experiments/precision.py --data=FOLDER [--set=system=NAME]
+    jsleep train --experiment=experiments/precision.py --data=FOLDER [--set=system=NAME]
 
 Measured figures: docs/measurements.md.
 """
 
-from jsleep.experiment import Sweep
+from jsleep import Sweep
 from jsleep.systems.frft_bilstm import FrftBilstm
 
 EXPERIMENT = Sweep(

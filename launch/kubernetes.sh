@@ -17,7 +17,7 @@ set -eo pipefail
 source "$(dirname "$0")/common.sh"
 parse "$@"
 
-image='' claim='' name=jsleep nodes=1 gpus=1 memory=32Gi own=()
+image='' claim='' name=jsleep nodes=1 gpus=1 memory=32Gi passed_on=()
 for option in "${options[@]}"; do
   case $option in
     --image=*) image=${option#*=} ;;
@@ -27,7 +27,7 @@ for option in "${options[@]}"; do
     --gpus=*) gpus=${option#*=} ;;
     --memory=*) memory=${option#*=} ;;
     [!-]*) fail "write each option as --name=value, not '$option'." ;;
-    *) own+=("$option") ;;
+    *) passed_on+=("$option") ;;
   esac
 done
 [[ $image =~ ^[A-Za-z0-9_./:@-]+$ ]] || fail "name the image with --image=IMAGE."
@@ -109,4 +109,4 @@ $args
 EOF
 }
 
-if $dry_run; then manifest; else manifest | run kubectl apply "${own[@]}" -f -; fi
+if $dry_run; then manifest; else manifest | run kubectl apply "${passed_on[@]}" -f -; fi

@@ -17,7 +17,7 @@ here=$(cd "$(dirname "$0")" && pwd)
 source "$here/common.sh"
 parse "$@"
 
-nodes=1 gpus='' sweep=false own=()
+nodes=1 gpus='' sweep=false passed_on=()
 set -- "${options[@]}"
 while (($#)); do
   option=$1
@@ -30,14 +30,14 @@ while (($#)); do
   fi
   case $option in
     --nodes=*) nodes=${option#*=} ;;
-    -N*[!0-9]*) own+=("$option") ;; # A range, which replaces our --nodes by coming later.
+    -N*[!0-9]*) passed_on+=("$option") ;; # A range, which replaces our --nodes by coming later.
     -N*) nodes=${option#-N} ;;
     --gpus=?*) gpus=${option#*=} ;;
     --sweep) sweep=true ;;
     --sweep=*) fail "$option is a flag of jsleep.main: put it after the --, and a plain --sweep before." ;;
     --array* | -a*) fail "use --sweep, which sizes the array itself." ;;
     --nodes | --gpus | --gpus= | [!-]*) fail "write each option as --name=value, not '$option'." ;;
-    *) own+=("$option") ;;
+    *) passed_on+=("$option") ;;
   esac
 done
 require_count --nodes "$nodes" 1
@@ -52,7 +52,7 @@ default_cpus=--cpus-per-task=8 default_memory=--mem=32G default_gpus=--gpus-per-
 # Other generic resources, such as scratch space, leave the GPU in place.
 names_a_gpu='^--(gres|tres-per-task)=(.*,)?(gres[/:])?(gpu|mps|shard)([:=,]|$)'
 names_cpus='^--tres-per-task=(.*,)?cpu[:=]'
-for option in "--gres=${SBATCH_GRES:-}" "--tres-per-task=$SBATCH_TRES_PER_TASK" "${own[@]}"; do
+for option in "--gres=${SBATCH_GRES:-}" "--tres-per-task=$SBATCH_TRES_PER_TASK" "${passed_on[@]}"; do
   case $option in
     -c* | --cpus-per-* | --exclusive) default_cpus='' ;;
     --mem=* | --mem-per-*) default_memory='' ;;
@@ -74,7 +74,7 @@ esac
 python=$(command -v "${JSLEEP_PYTHON:-python}") || fail "set JSLEEP_PYTHON to the Python that has jsleep."
 job=("$here/slurm_job.sh" "$python" -m jsleep.main "${flags[@]}")
 submit=(sbatch --parsable --nodes="$nodes")
-for option in "$default_cpus" "$default_memory" "$default_gpus" "${own[@]}"; do
+for option in "$default_cpus" "$default_memory" "$default_gpus" "${passed_on[@]}"; do
   [[ -z $option ]] || submit+=("$option")
 done
 

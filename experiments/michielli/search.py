@@ -1,13 +1,13 @@
 """Michielli et al. 2019, section 3: the search over layer sizes and thresholds, on validation data alone.
 
-    python -m jsleep.main --experiment=experiments/michielli/search.py --data=sleep-edf-20
+    jsleep train --experiment=experiments/michielli/search.py --data=sleep-edf-20
 
 Published: of 1,000 networks for each task, LSTM(101), then LSTM(125)-LSTM(98) with a threshold of 0.6, which
 gave 86.74%. Those networks are not listed, so this grid is built around the winner. Each fold takes the
 cascade with its best validation accuracy, and only that one is scored on its test epochs.
 """
 
-from jsleep.experiment import Sweep
+from jsleep import Sweep
 from jsleep.systems.cascaded_lstm import PAPER_DATA, CascadedLstm
 
 EXPERIMENT = Sweep(

@@ -1,6 +1,6 @@
 """Mousavi et al. 2019, Table III: SleepEEGNet on Pz-Oz.
 
-    python -m jsleep.main --experiment=experiments/mousavi/table3.py --data=sleep-edf-20
+    jsleep train --experiment=experiments/mousavi/table3.py --data=sleep-edf-20
 
 Published: accuracy 82.83%, macro-F1 77.02%, kappa 0.77.
 F1 of W, N1, N2, N3 and REM: 90.27, 44.64, 85.74, 81.55, 82.88.

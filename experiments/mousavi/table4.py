@@ -1,7 +1,7 @@
 """Mousavi et al. 2019, Table IV: SleepEEGNet on each EEG channel of both versions of Sleep-EDF.
 
-    python -m jsleep.main --experiment=experiments/mousavi/table4.py --data=sleep-edf-20
-    python -m jsleep.main --experiment=experiments/mousavi/table4.py --data=sleep-edf-78 --folds=10
+    jsleep train --experiment=experiments/mousavi/table4.py --data=sleep-edf-20
+    jsleep train --experiment=experiments/mousavi/table4.py --data=sleep-edf-78 --folds=10
 
     Published              Accuracy  Macro-F1   Kappa
     sleep-edf-20  Fpz-Cz     84.26%    79.66%    0.79
@@ -12,7 +12,7 @@
 The authors' program keeps the weights that do best on the test fold, so expect less.
 """
 
-from jsleep.experiment import Sweep
+from jsleep import Sweep
 from jsleep.systems.sleepeegnet import SleepEegNet
 
 EXPERIMENT = Sweep(

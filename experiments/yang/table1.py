@@ -1,6 +1,6 @@
 """Yang et al. 2018, Table 1: the CNN alone and the CNN-LSTM, by 10-fold validation repeated five times.
 
-    python -m jsleep.main --experiment=experiments/yang/table1.py --data=DATA/ISRUC-Sleep --set=skip_bad=true
+    jsleep train --experiment=experiments/yang/table1.py --data=DATA/ISRUC-Sleep --set=skip_bad=true
 
 Published accuracy in %, and each stage's recall.
 The paper's CNN is another paper's network; here it is the pre-trained CNN, which the CNN-LSTM then starts from.
@@ -12,7 +12,7 @@ The paper's CNN is another paper's network; here it is the pre-trained CNN, whic
 `skip_bad` leaves out the nights that lack one of the 11 channels, such as subgroup I's eighth.
 """
 
-from jsleep.experiment import Sweep
+from jsleep import Sweep
 from jsleep.systems.cnn_lstm import CnnLstm
 
 EXPERIMENT = Sweep(

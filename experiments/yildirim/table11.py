@@ -1,7 +1,7 @@
 """Yildirim et al. 2019, Table 11: two to six classes from the EOG, the EEG or both.
 
-    python -m jsleep.main --experiment=experiments/yildirim/table11.py --data=sleep-edf-2002
-    python -m jsleep.main --experiment=experiments/yildirim/table11.py --data=sleep-edf-2013
+    jsleep train --experiment=experiments/yildirim/table11.py --data=sleep-edf-2002
+    jsleep train --experiment=experiments/yildirim/table11.py --data=sleep-edf-2013
 
 Published accuracy in %. The paper splits epochs, so every subject is on both sides, and keeps all the wake.
 
@@ -14,7 +14,7 @@ Published accuracy in %. The paper splits epochs, so every subject is on both si
                     EEG+EOG   97.62  94.34  92.33  90.98  89.54
 """
 
-from jsleep.experiment import Sweep
+from jsleep import Sweep
 from jsleep.systems.cnn1d import Cnn1d
 
 SIGNALS = {"EOG": ("EOG horizontal",), "EEG": ("Fpz-Cz",), "EEG+EOG": ("Fpz-Cz", "EOG horizontal")}

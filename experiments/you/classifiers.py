@@ -1,11 +1,11 @@
 """You et al. 2022, section 3.1 and Table 10: every classifier on the same features and folds.
 
-    python -m jsleep.main --experiment=experiments/you/classifiers.py --data=sleep-edf-20
+    jsleep train --experiment=experiments/you/classifiers.py --data=sleep-edf-20
 
 Published, with no figures: the Bi-LSTM is a little better than the Bi-RNN, and the MLP is worst of the three.
 """
 
-from jsleep.experiment import Sweep
+from jsleep import Sweep
 from jsleep.systems.frft_bilstm import FrftBilstm
 
 EXPERIMENT = Sweep(

@@ -1,11 +1,11 @@
 """You et al. 2022, Figure 4: the 67 features of one FRFT order alone.
 
-    python -m jsleep.main --experiment=experiments/you/order_sweep.py --data=sleep-edf-20
+    jsleep train --experiment=experiments/you/order_sweep.py --data=sleep-edf-20
 
 Published, as a plot with no figures: every score falls as the order rises.
 """
 
-from jsleep.experiment import Sweep
+from jsleep import Sweep
 from jsleep.systems.frft_bilstm import FrftBilstm
 
 EXPERIMENT = Sweep(

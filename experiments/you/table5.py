@@ -1,6 +1,6 @@
 """You et al. 2022, Table 5: all 737 features, into a Bi-LSTM of 256 units.
 
-    python -m jsleep.main --experiment=experiments/you/table5.py --data=sleep-edf-20
+    jsleep train --experiment=experiments/you/table5.py --data=sleep-edf-20
 
 Published: accuracy 66.41%, macro-F1 57.87%, kappa 0.5289.
 """

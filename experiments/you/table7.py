@@ -1,6 +1,6 @@
 """You et al. 2022, Table 7: the 67 features that need no FRFT.
 
-    python -m jsleep.main --experiment=experiments/you/table7.py --data=sleep-edf-20
+    jsleep train --experiment=experiments/you/table7.py --data=sleep-edf-20
 
 Published: accuracy 80.60%, macro-F1 74.06%, kappa 0.7352.
 """

@@ -1,6 +1,6 @@
 """You et al. 2022, Table 8: the 83 features of Pz-Oz.
 
-    python -m jsleep.main --experiment=experiments/you/table8.py --data=sleep-edf-20
+    jsleep train --experiment=experiments/you/table8.py --data=sleep-edf-20
 
 Published: accuracy 80.64%, macro-F1 73.17%, kappa 0.7318.
 """

@@ -1,6 +1,6 @@
 """You et al. 2022, Table 9: MASS SS3, F4 minus the left EOG, 31 folds.
 
-    python -m jsleep.main --experiment=experiments/you/table9.py --data=MASS_SS3_FOLDER
+    jsleep train --experiment=experiments/you/table9.py --data=MASS_SS3_FOLDER
 
 Published: accuracy 84.28%, macro-F1 77.78%, kappa 0.7666.
 """
