@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     from jsleep.errors import InputError
     from jsleep.experiment import Sweep, Task, load_experiment
     from jsleep.features.nightly import filter_night, map_epochs
-    from jsleep.library import Result, cross_validate
     from jsleep.model import Model, load_model
+    from jsleep.own_network import Result, cross_validate
     from jsleep.run import run
     from jsleep.runs.model_evaluation import evaluate_model
     from jsleep.sweep import run_sweep
@@ -58,7 +58,7 @@ _HOMES = {
     "training.batches": "Lanes Sequences Shuffled Streams Windows",
     "training.dataset": "Examples",
     "training.system": "Phase Source Split System cross_entropy",
-    "library": "Result cross_validate",
+    "own_network": "Result cross_validate",
     "model": "Model load_model",
     "comparing.comparison": "compare_runs",
     "runs.model_evaluation": "evaluate_model",

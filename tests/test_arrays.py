@@ -16,7 +16,7 @@ from jsleep import features, plots, transforms
 from jsleep.features import selection
 from jsleep.runs.arrays import dataset_of
 from jsleep.training.network import apply
-from tests.test_library import nights, quickly
+from tests.test_cross_validate import nights, quickly
 
 COLUMNS = list("abcdefg")
 

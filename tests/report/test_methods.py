@@ -7,7 +7,7 @@ import pytest
 
 import jsleep
 from jsleep import systems
-from jsleep.library import _Settings
+from jsleep.own_network import _Settings
 from jsleep.report import methods, references
 from jsleep.runs import provenance
 from jsleep.systems.frft_bilstm import FrftBilstm

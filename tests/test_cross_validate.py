@@ -127,7 +127,7 @@ def test_a_test_nights_inputs_and_stages_leave_its_folds_weights_unchanged(netwo
 
 
 def test_folds_under_one_vmap_equal_folds_in_turn(network, result, monkeypatch):
-    monkeypatch.setattr("jsleep.library.Options", functools.partial(Options, folds_at_once=2))
+    monkeypatch.setattr("jsleep.own_network.Options", functools.partial(Options, folds_at_once=2))
     stacked = quickly(network, *nights())
     np.testing.assert_allclose(*(np.concatenate(own.probabilities) for own in (stacked, result)), atol=5e-3)
 
@@ -141,7 +141,7 @@ def test_a_workdir_resumes_returns_a_finished_run_and_refuses_another(network, r
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jsleep.library.Options", functools.partial(Options, checkpoint_seconds=0))
+        patch.setattr("jsleep.own_network.Options", functools.partial(Options, checkpoint_seconds=0))
         patch.setattr(checkpoints.Checkpoints, "save", save_and_break)
         quickly(network, *nights(), workdir=tmp_path)
     for _ in ("resumed", "finished"):
@@ -215,7 +215,7 @@ def test_an_optimiser_with_unusual_state_trains_and_resumes(optimizer, tmp_path,
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jsleep.library.Options", functools.partial(Options, checkpoint_seconds=0))
+        patch.setattr("jsleep.own_network.Options", functools.partial(Options, checkpoint_seconds=0))
         patch.setattr(checkpoints.Checkpoints, "save", save_and_break)
         quickly(nn.Dense(5), *nights(), optimizer=optimizer, standardise=True, workdir=tmp_path)
     assert (
