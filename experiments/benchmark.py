@@ -1,11 +1,12 @@
-"""jsleep beside its peers, timed in turn in one run. Measured figures: docs/measurements.md.
+"""jsleep beside its peers, timed in turn. It prints the table of speeds in docs/measurements.md.
 
     python -m experiments.benchmark --data=FOLDER [CASE...]
 
-FOLDER holds ucd-nights and sleep-edf-20-features. Each case gets a new process, so that compile time and peak
-memory are its own. Run it on an idle machine.
+FOLDER holds ucd-nights/ and sleep-edf-20-features/. Each case runs in a new process with empty caches, so that it
+shares neither compiled programs nor memory with another. Run it on an idle machine.
 """
 
+import argparse
 import concurrent.futures
 import importlib.metadata
 import multiprocessing
@@ -15,69 +16,83 @@ import re
 import tempfile
 from pathlib import Path
 
-from absl import flags
+from experiments.benchmarks.timing import Comparison, markdown_row
+from jsleep import runtime
 
-from experiments.benchmarks.timing import Comparison
-from jsleep import cli, runtime
-from jsleep.errors import InputError, suggestion
-
-# Each case's module. A case's process imports that one alone, as the others would add to its memory.
+# Each case is a function of the module named here. Its process imports that module alone.
 CASES = {
-    **dict.fromkeys(["frft_features", "block_features", "frft"], "features"),
+    "frft_features": "features",
+    "block_features": "features",
+    "frft": "features",
     "frft_bilstm_training": "training",
-    **dict.fromkeys(["cascaded_lstm", "cnn1d", "cnn_lstm", "sleepeegnet"], "steps"),
-    **dict.fromkeys(["tinysleepnet", "usleep", "seqsleepnet"], "steps"),
+    "cascaded_lstm": "steps",
+    "cnn1d": "steps",
+    "cnn_lstm": "steps",
+    "sleepeegnet": "steps",
     "flax_cnn": "flax_cnn",
-    **dict.fromkeys(["scoring_process", "scoring_batch"], "scoring"),
+    "scoring_process": "scoring",
+    "scoring_batch": "scoring",
 }
-_FLAGS = flags.FlagValues()
-flags.DEFINE_string("data", None, "the folder of real data.", _FLAGS)
+# These take minutes more, so they run only when named.
+BASELINES = {"tinysleepnet": "steps", "usleep": "steps", "seqsleepnet": "steps"}
+COLUMNS = ["Work", "Peer", "Unit", "jsleep", "The peer", "Ratio", "Compile", "Peak memory", "Agreement"]
 
 
 def measure(case: str, data: Path) -> Comparison:
-    with tempfile.TemporaryDirectory() as cache:  # Empty, or nothing would compile.
+    with tempfile.TemporaryDirectory() as cache:
         os.environ["JSLEEP_CACHE"] = cache
-        return getattr(importlib.import_module(f"experiments.benchmarks.{CASES[case]}"), case)(data)
+        module = importlib.import_module(f"experiments.benchmarks.{(CASES | BASELINES)[case]}")
+        return getattr(module, case)(data)
 
 
 def machine() -> str:
     cpu_info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpu_info.read_text()) if cpu_info.exists() else None
-    versions = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "torch", "yasa"))
-    return (
-        f"{runtime.cpu_count()} cores of {named[1] if named else platform.machine()}; {', '.join(versions)}"
-    )
+    processor = named[1] if named else platform.machine()
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "torch", "yasa"))
+    return f"{runtime.cpu_count()} cores of {processor}; {versions}"
 
 
-def row(result: Comparison) -> str:
-    times = (f"{s * 1e3:.3g} ms" if s < 1 else f"{s:.3g} s" for s in (result.seconds, result.peer_seconds))
-    ratio = f"**{result.peer_seconds / result.seconds:.3g}**"
-    cost = f"{result.compile_seconds:.1f} s", f"{result.peak_mb:,.0f} MB"
-    return (
-        f"| {' | '.join([result.work, result.peer, result.unit, *times, ratio, *cost, result.agreement])} |"
-    )
+def cells(result: Comparison) -> list[str]:
+    def duration(seconds: float) -> str:
+        return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+    return [
+        result.work,
+        result.peer,
+        result.unit,
+        duration(result.seconds),
+        duration(result.peer_seconds),
+        f"{result.peer_seconds / result.seconds:.1f}",
+        f"{result.compile_seconds:.1f} s",
+        f"{result.peak_mb:.0f} MB",
+        result.agreement,
+    ]
 
 
-def main(names: list[str]) -> None:
-    if unknown := [name for name in names if name not in CASES]:
-        raise InputError(f"There is no case {unknown[0]!r}. {suggestion(unknown[0], CASES)}")
-    if not _FLAGS.data or not Path(_FLAGS.data, "ucd-nights").is_dir():
-        raise InputError("Give --data=FOLDER, a folder that holds ucd-nights and sleep-edf-20-features.")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", type=Path, required=True, help="the folder of real data")
+    known = f"{', '.join(CASES)}; and only when named {', '.join(BASELINES)}"
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=known)
+    arguments = parser.parse_args()
+    if unknown := [case for case in arguments.cases if case not in CASES | BASELINES]:
+        parser.error(f"There is no case {unknown[0]}. The cases are {known}.")
+    if not (arguments.data / "ucd-nights").is_dir():
+        parser.error(f"{arguments.data} holds no folder ucd-nights.")
+
     print(f"{machine()}\n")
-    print(
-        "| Work | Peer | Unit | jsleep | The peer | Ratio | Compile | Peak memory | Agreement |\n"
-        + "|---" * 9
-        + "|"
-    )
+    print(markdown_row(COLUMNS), markdown_row(["---"] * len(COLUMNS)), sep="\n")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # It would hide the time to compile.
     remarks = []
-    for name in names or CASES:
+    for case in arguments.cases or CASES:
         with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            result = pool.submit(measure, name, Path(_FLAGS.data).resolve()).result()
-        print(row(result), flush=True)
-        remarks += [f"\n{result.work}: {result.remark}"] if result.remark else []
-    print(*remarks)
+            result = pool.submit(measure, case, arguments.data.resolve()).result()
+        print(markdown_row(cells(result)), flush=True)
+        if result.remark:
+            remarks.append(f"{result.work}: {result.remark}")
+    print("", *remarks, sep="\n")
 
 
 if __name__ == "__main__":
-    cli.run(main, _FLAGS, f"{__doc__}\nCases: {', '.join(CASES)}")
+    main()

@@ -7,17 +7,17 @@ them with replacement. Each of DOD-H's three models is set against each of its f
 linear discriminants (of all features, and of every other one) are each tested on subjects that they did not see.
 """
 
+import argparse
 import collections
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from absl import flags
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 
-from jsleep import STAGES, InputError, cli, evaluation
+from jsleep import STAGES, evaluation
 from jsleep.evaluation.summary import mean_interval, stage_intervals
 
 SIZES, STUDIES = (5, 10, 20), 1500
@@ -93,11 +93,14 @@ def coverage(populations: Sequence[Population], size: int) -> dict[str, list[flo
     return shares
 
 
-def main(arguments: list[str]) -> None:
-    if len(arguments) != 1:
-        raise InputError("Give one folder, which holds dod-h and sleep-edf-20-fpz.")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path, metavar="DATA")
+    data = parser.parse_args().data
+    if not (data / "dod-h").is_dir() or not (data / "sleep-edf-20-fpz").is_dir():
+        parser.error(f"{data} must hold the folders dod-h and sleep-edf-20-fpz.")
     for source in (dod_h, sleep_edf):
-        populations = list(source(Path(arguments[0])))
+        populations = list(source(data))
         for size in SIZES:
             print(
                 f"{source.__name__}, {size} subjects: the mean, and the lowest of {len(populations)} pairing(s)"
@@ -107,4 +110,4 @@ def main(arguments: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    cli.run(main, flags.FlagValues(), __doc__)
+    main()

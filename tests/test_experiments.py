@@ -66,7 +66,7 @@ def smallest(config):
 @pytest.mark.parametrize("file", FILES)
 def test_a_file_is_headed_by_its_command_and_has_valid_settings(file):
     heading, experiment = (ROOT / "experiments" / file).read_text().split('"""')[1], load(file)
-    assert re.search(rf"(python -m jsleep.main|jsleep train) --experiment=experiments/{file}", heading)
+    assert f"jsleep train --experiment=experiments/{file}" in heading
     assert isinstance(experiment, Task) == (file in TASKS)
     if isinstance(experiment, Sweep):
         assert len(set(runs_of(experiment, {"data": "folder"}).values())) == len(experiment.variants)

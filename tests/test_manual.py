@@ -8,12 +8,10 @@ import pkgutil
 import re
 import runpy
 import shlex
-import shutil
 import sys
 import warnings
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import jsleep
@@ -22,7 +20,7 @@ from tests.launch.clusters import Cluster
 from tests.tiny import ROOT
 
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
-# It quotes the source, in excerpts that cannot run alone.
+# A block that is fenced as `py` is an excerpt, and is not run. Nor is this page, which quotes the source.
 NOT_RUN = {"docs/design.md"}
 QUICK = {"README.md", "docs/transforms.md"}
 FENCE = re.compile(r"(?ms)^ *```(\w*)\n(.*?)^ *```$")
@@ -60,28 +58,12 @@ def folder(tmp_path, monkeypatch):
 # Examples
 
 
-def write_placeholders(script):
-    """Makes the files that the script names, from simulated nights."""
-    channels = ["Fpz-Cz", "C4-M1", "E1-M2"]
-    write_cohort(SimulatedCohort(4, 60), "FOLDER", channels=channels, fs=100)
-    if "night.edf" in script:
-        write_cohort(SimulatedCohort(1, 320), "long", channels=channels, fs=100)
-        shutil.copy("long/sim000-PSG.edf", "night.edf")
-        stages = jsleep.data.read_hypnogram("long/sim000-Hypnogram.edf").stages
-        Path("night.txt").write_text("".join(f"{jsleep.STAGES[stage]}\n" for stage in stages))
-    for cohort in ("DATA/ucd-nights", "DATA/ucd-wake-deep"):
-        shutil.copytree("FOLDER", cohort)
-    Path("DATA/sleep-edf-20-features").mkdir()
-    rng = np.random.default_rng(0)
-    for subject in "abcdef":
-        stages = np.arange(60) // 12
-        features = (3 * np.eye(5, 39)[stages] + rng.normal(size=(60, 39))).astype(np.float32)
-        np.savez(
-            f"DATA/sleep-edf-20-features/{subject}.npz", features=features, stages=stages, subject=subject
-        )
-    for seed, workdir in enumerate(["WORKDIR", "runs/a", "runs/b"]):
-        if re.search(f'"{workdir}["/]', script):
-            settings = {"data": "FOLDER", "folds": 2, "epochs": 1, "seed": seed, "explained_epochs": 0}
+def write_nights_and_runs(script):
+    """The README's folder of simulated nights, though shorter, and the finished runs that the script names."""
+    write_cohort(SimulatedCohort(4, 80), "nights", channels=["Fpz-Cz", "C4-M1"])
+    for seed, workdir in enumerate(["runs/a", "runs/b"]):
+        if f'"{workdir}' in script:
+            settings = {"data": "nights", "folds": 2, "epochs": 1, "seed": seed, "explained_epochs": 0}
             jsleep.run(jsleep.override(jsleep.load_experiment("frft_bilstm"), settings), workdir)
 
 
@@ -96,7 +78,7 @@ def write_placeholders(script):
 )
 def test_a_pages_examples_run_as_one_script(page, folder):
     script = "\n\n".join(blocks(read(page), "python"))
-    write_placeholders(script)
+    write_nights_and_runs(script)
     save_named_blocks(read(page), folder)
     (folder / "examples.py").write_text(script, encoding="utf-8")
     runpy.run_path(str(folder / "examples.py"), run_name="__main__")

@@ -50,13 +50,13 @@ def flax_cnn(_: Path) -> Comparison:
     torch.set_flush_denormal(True)
     nights, labels = torch.tensor(inputs)[:, :, None], torch.tensor(stages)
     with torch.no_grad():
-        found = torch_networks.StockCnn(result.weights[0]["params"])(nights[0]).softmax(-1).numpy()
+        found = torch_networks.FlaxCnn(result.weights[0]["params"])(nights[0]).softmax(-1).numpy()
     if not (apart := np.abs(found - result.probabilities[0]).max()) < 1e-4:
         raise AssertionError(f"With the same weights, the probabilities differ from PyTorch's by {apart}.")
 
     def peer(passes: int) -> None:
         for fold, weights in enumerate(result.weights):
-            network = torch_networks.StockCnn(weights["params"])
+            network = torch_networks.FlaxCnn(weights["params"])
             adam = torch.optim.Adam(network.parameters(), 1e-3, fused=True)
             batches = list(zip(nights[1 - fold].split(_BATCH), labels[1 - fold].split(_BATCH), strict=True))
             for x, y in batches * passes:

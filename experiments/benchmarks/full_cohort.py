@@ -1,11 +1,12 @@
 """The main job on a cohort as large as Sleep-EDF-20. Measured figures: docs/measurements.md.
 
-    python -m experiments.benchmarks.full_cohort HYPNOGRAM_FOLDER [--epochs=100] [--ten_times]
+    python -m experiments.benchmarks.full_cohort HYPNOGRAM_FOLDER [--epochs=100]
 
 The folder holds Sleep-EDF-20's 39 hypnograms. Each gets a recording of its own length, about 23 hours, made of
 simulated epochs, so the scores mean nothing. Only the time and the memory are reported.
 """
 
+import argparse
 import json
 import os
 import tempfile
@@ -13,20 +14,12 @@ from pathlib import Path
 
 import edfio
 import numpy as np
-from absl import flags
 
 from experiments.benchmarks.timing import run_python, timed
-from jsleep import cli, data
-from jsleep.errors import InputError
-from jsleep.files import csv_text
+from jsleep import data
 from jsleep.simulator import SimulatedCohort
 
 _CHANNELS = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal")
-_FLAGS = flags.FlagValues()
-flags.DEFINE_integer("epochs", 100, "passes of training in the main job.", flag_values=_FLAGS)
-flags.DEFINE_bool(
-    "ten_times", False, "also measure the memory of ten times as many nights.", flag_values=_FLAGS
-)
 
 
 def write_recordings(hypnograms: list[Path], folder: Path) -> None:
@@ -47,50 +40,40 @@ def write_recordings(hypnograms: list[Path], folder: Path) -> None:
         (folder / path.name).write_bytes(path.read_bytes())
 
 
-def train(folder: Path, *settings: str) -> None:
-    """Times one whole command, from EDF files to the report, with empty caches."""
+def train(folder: Path, passes: int) -> None:
+    """Times the whole command, from EDF files to the report, with empty caches."""
     environment = os.environ | {"JSLEEP_CACHE": str(folder / "cache")}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [
         "-m",
-        "jsleep.main",
+        "jsleep",
+        "train",
         "--experiment=frft_bilstm",
         "--channels=Fpz-Cz",
-        f"--workdir={folder}/run",
+        f"--set=epochs={passes}",
     ]
-    seconds, megabytes = timed(lambda: run_python([*command, *settings], environment))
+    command += [f"--data={folder / 'nights'}", f"--workdir={folder / 'run'}"]
+    seconds, megabytes = timed(lambda: run_python(command, environment))
     results = json.loads((folder / "run" / "results.json").read_text())
     print(
-        f"{results['n_epochs']:,} scored epochs, {len(results['folds'])} folds, {results['config']['epochs']} passes: "
-        f"{seconds:.0f} s, {megabytes / 1024:.1f} GB",
-        flush=True,
+        f"{results['n_epochs']:,} scored epochs, {len(results['folds'])} folds, {passes} passes: "
+        f"{seconds:.0f} s, {megabytes / 1024:.1f} GB"
     )
 
 
-def ten_times(hypnograms: list[Path], folder: Path) -> None:
-    """A manifest's nights are untrimmed, so these hold every epoch of the recordings."""
-    rows = []
-    for copy in range(10):
-        for path in hypnograms:
-            link = folder / f"copy{copy}-{path.name[:6]}.edf"
-            link.hardlink_to(folder / "nights" / f"{path.name[:7]}0-PSG.edf")
-            rows.append([link.name, f"nights/{path.name}", f"{copy}-{path.name[:5]}"])
-    (folder / "manifest.csv").write_text(csv_text(["recording", "hypnogram", "subject"], rows))
-    train(folder / "ten times", f"--data={folder}/manifest.csv", "--folds=2", "--set=epochs=11")
-
-
-def main(arguments: list[str]) -> None:
-    hypnograms = sorted(Path(arguments[0]).glob("SC4*-Hypnogram.edf")) if arguments else []
-    if not hypnograms:
-        raise InputError("Give a folder of Sleep-EDF's cassette hypnograms.")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, metavar="HYPNOGRAM_FOLDER")
+    parser.add_argument("--epochs", type=int, default=100, help="passes of training")
+    arguments = parser.parse_args()
+    if not (hypnograms := sorted(arguments.folder.glob("SC4*-Hypnogram.edf"))):
+        parser.error(f"{arguments.folder} holds none of Sleep-EDF's cassette hypnograms.")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         (folder / "nights").mkdir()
         write_recordings(hypnograms, folder / "nights")
-        train(folder / "once", f"--data={folder}/nights", f"--set=epochs={_FLAGS.epochs}")
-        if _FLAGS.ten_times:
-            ten_times(hypnograms, folder)
+        train(folder, arguments.epochs)
 
 
 if __name__ == "__main__":
-    cli.run(main, _FLAGS, __doc__)
+    main()

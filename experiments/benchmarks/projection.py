@@ -6,6 +6,7 @@ They come from the counted operations, bytes and kernels of a step, with all fol
 They leave out reading, features, fitting, compilation, validation and testing.
 """
 
+import argparse
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -14,21 +15,27 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from absl import flags
 
 from experiments.benchmarks import roofline
-from jsleep import cli, features
-from jsleep.config import Config, override
-from jsleep.errors import InputError, suggestion
-from jsleep.experiment import Sweep, load_experiment
+from experiments.benchmarks.timing import markdown_row
+from jsleep import (
+    Config,
+    Examples,
+    Phase,
+    Shuffled,
+    Source,
+    Sweep,
+    System,
+    features,
+    load_experiment,
+    override,
+)
+from jsleep.kernels import device
 from jsleep.report.wording import duration
-from jsleep.runs.device_check import accelerator_forms
 from jsleep.training import capacity, loop, network
-from jsleep.training.batches import Shuffled
-from jsleep.training.dataset import Dataset, Examples
+from jsleep.training.dataset import Dataset
 from jsleep.training.smote import SmoteWindows
 from jsleep.training.splits import Design, make_folds
-from jsleep.training.system import Phase, Source, System
 
 # Peak float32 without TF32, and bandwidth, as https://glennklockwood.com/garden/processors/A100 has them from
 # NVIDIA's datasheet. The time to launch a kernel, and the shares of the peaks that are reached, are assumptions.
@@ -62,6 +69,10 @@ class Table(NamedTuple):
     cohort: str
     size: Size
     settings: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def paper(self) -> str:
+        return self.file.partition("/")[0]
 
 
 _TABLES = [
@@ -98,7 +109,7 @@ def step_kernels(phase: Phase, shape: tuple[int, ...], n_folds: int) -> list[roo
     """Of one training step of all folds, in the form that an accelerator gets."""
     dataset = dataset_of(Size(1, 1, (20,) * 5), np.random.default_rng(0).random((100, *shape), np.float32))
     table, chunk = capacity.blank_feed(network.batch_shape(phase, shape))
-    with accelerator_forms():
+    with device.as_accelerator():
         one = capacity.abstract_state(phase, Examples(dataset, np.arange(100), dataset.labels)), chunk
         folds = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((n_folds, *leaf.shape), leaf.dtype), one)
         step = jax.vmap(functools.partial(loop.train_steps, phase), (None, 0, 0))
@@ -191,19 +202,21 @@ def row(table: Table) -> str:
         *(f"{value:,.1f}" for value in (total.operations / 1e12, total.n_bytes / 1e12, total.kernels / 1e6)),
         " to ".join(map(duration, total.gpu_seconds)),
     ]
-    return f"| {' | '.join(cells)} |"
+    return markdown_row(cells)
 
 
-def main(names: list[str]) -> None:
-    papers = {table.file.partition("/")[0] for table in _TABLES}
-    if unknown := [name for name in names if name not in papers]:
-        raise InputError(f"There is no paper {unknown[0]!r}. {suggestion(unknown[0], papers)}")
-    print(
-        f"| Table | Cohort | Runs | Updates of all folds | TFLOP | TB "
-        f"| Million kernels | Projection, {_GPU.name} |\n{'|---' * 8}|"
-    )
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    known = sorted({table.paper for table in _TABLES})
+    parser.add_argument("papers", nargs="*", metavar="PAPER", help=", ".join(known))
+    papers = parser.parse_args().papers or known
+    if unknown := [paper for paper in papers if paper not in known]:
+        parser.error(f"There is no paper {unknown[0]}. The papers are {', '.join(known)}.")
+    columns = ["Table", "Cohort", "Runs", "Updates of all folds", "TFLOP", "TB", "Million kernels"]
+    columns.append(f"Projection, {_GPU.name}")
+    print(markdown_row(columns), markdown_row(["---"] * len(columns)), sep="\n")
     for table in _TABLES:
-        if not names or table.file.partition("/")[0] in names:
+        if table.paper in papers:
             print(row(table), flush=True)
     print(
         "\nThese are projections of the training steps alone, so classifiers without steps add nothing. Nothing "
@@ -214,4 +227,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    cli.run(main, flags.FlagValues(), __doc__)
+    main()

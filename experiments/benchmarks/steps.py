@@ -14,14 +14,13 @@ import jax
 import numpy as np
 
 from experiments.benchmarks.timing import Comparison, in_turn, peak_mb, timed
-from jsleep import runtime, systems
-from jsleep.data import STAGES
+from jsleep import STAGES, Phase, Source, load_experiment, runtime
+from jsleep.kernels.numerics import Numerics
 from jsleep.training import loop, network
 from jsleep.training.batches import Plan
 from jsleep.training.dataset import aligned_empty
 from jsleep.training.feed import Feed, Supply
 from jsleep.training.stack import Stack
-from jsleep.training.system import Phase, Source
 from jsleep.training.trees import unstacked
 
 _TOLERANCE = 1e-3
@@ -64,18 +63,27 @@ class Trainer:
         feed = Feed(stack, Supply(inputs, labels, resident=True), [Plan(rows)] * stack.n_folds)
         self._table, self._chunk = feed.chunk(0, job.n_steps)
         self._train = stack.map(functools.partial(loop.train_steps, phase, vmapped=False), donate=1, shared=1)
-        self._apply = jax.jit(functools.partial(network.apply, phase))
+        self._phase = phase
 
     def logits(self) -> np.ndarray:
         """Of the first batch, with the first fold's starting weights."""
-        return np.asarray(
-            self._apply(self.variables, self.inputs[0], np.ones(self.labels.shape[1:], bool))[0]
-        )
+        apply = jax.jit(functools.partial(network.apply, self._phase))
+        with Numerics().applied():  # With the fast kernels, as in the steps.
+            return np.asarray(
+                apply(self.variables, self.inputs[0], np.ones(self.labels.shape[1:], bool)).logits
+            )
 
     def __call__(self) -> None:
         self._state, totals = self._train(self._table, self._state, self._chunk)
         if not np.isfinite(totals).all():
             raise AssertionError("The loss is not finite.")
+
+
+class Peer(NamedTuple):
+    """The same steps of one fold in PyTorch, and the largest relative difference in a logit before them."""
+
+    train: Callable[[], None]
+    difference: float
 
 
 def _difference(name: str, ours: np.ndarray, theirs: np.ndarray) -> float:
@@ -84,80 +92,82 @@ def _difference(name: str, ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(difference)
 
 
-def _peer(job: Job, trainer: Trainer) -> tuple[Callable[[], None], float]:
-    """The same steps of one fold in PyTorch, and the largest relative difference in a logit before them."""
+def _paper_peer(job: Job, trainer: Trainer) -> Peer:
     import torch
 
     from experiments.benchmarks import torch_networks
 
-    torch.set_num_threads(runtime.cpu_count())
-    torch.set_flush_denormal(True)
-    flax, params = job.phase.network, trainer.variables["params"]
-    kind, inputs, labels = (
-        type(flax).__name__,
-        torch.tensor(trainer.inputs),
-        torch.tensor(trainer.labels).long(),
-    )
+    module, params = job.phase.network, trainer.variables["params"]
+    kind, inputs = type(module).__name__, torch.tensor(trainer.inputs)
     if kind == "BlockLSTM":  # A fold on its own needs no masked inputs, so PyTorch has only the chosen ones.
         n = int(job.fitted["mixing"].sum())
         narrow = {**params["lstm_0"], "forward_input_kernel": params["lstm_0"]["forward_input_kernel"][:n]}
         params, inputs = {**params, "lstm_0": narrow}, inputs[..., :n].contiguous()
-    network = getattr(torch_networks, kind)(flax, params)
+    peer = getattr(torch_networks, "CNNLSTM" if kind == "CNNClassifier" else kind)(module, params)
     with torch.no_grad():
-        difference = _difference(kind, trainer.logits(), network.eval()(inputs[0]).numpy())
-    weights = [weight for weight in network.train().parameters() if weight.requires_grad]
+        difference = _difference(kind, trainer.logits(), peer.eval()(inputs[0]).numpy())
+    weights = [weight for weight in peer.train().parameters() if weight.requires_grad]
     if kind == "SleepEEGNet":
         optimizer: Any = torch.optim.RMSprop(weights, 1e-4, alpha=0.9, weight_decay=1e-3)
     else:
-        optimizer = torch.optim.Adam(weights, 1e-4, weight_decay=1e-4 * (kind == "BlockLSTM"), fused=True)
+        optimizer = torch.optim.Adam(
+            weights, 1e-4, weight_decay=1e-4 if kind == "BlockLSTM" else 0, fused=True
+        )
+    labels = torch.tensor(trainer.labels).long()
 
     def train() -> None:
         for x, y in zip(inputs, labels, strict=True):
             optimizer.zero_grad()
-            logits = network(x, y).flatten(0, 1)
+            logits = peer(x, y).flatten(0, 1)
             if kind == "SleepEEGNet":
-                (torch_networks.mean_false_error(logits, y.flatten()) + network.end_loss).backward()
+                (torch_networks.mean_false_error(logits, y.flatten()) + peer.end_loss).backward()
             else:
                 torch.nn.functional.cross_entropy(logits, y.flatten()).backward()
-            if kind == "CNNLSTM" and flax.layers:
+            if kind == "CNNLSTM":
                 torch.nn.utils.clip_grad_norm_(weights, 10.0)
             optimizer.step()
 
-    return train, difference
+    return Peer(train, difference)
 
 
-def _baseline_peer(job: Job, trainer: Trainer) -> tuple[Callable[[], None], float]:
-    """As `_peer`. PyTorch is spared the augmentation and scaling, which its users leave to a data loader."""
+def _baseline_peer(job: Job, trainer: Trainer) -> Peer:
+    """PyTorch is spared the augmentation and scaling, which its users leave to a data loader."""
     import torch
 
     from experiments.benchmarks.torch_baselines import PEERS
 
-    torch.set_num_threads(runtime.cpu_count())
-    torch.set_flush_denormal(True)
     name, inputs, labels = job.phase.name, torch.tensor(trainer.inputs), torch.tensor(trainer.labels).long()
-    network = PEERS[name](job.phase.network, trainer.variables)
+    peer = PEERS[name](job.phase.network, trainer.variables)
     with torch.no_grad():  # U-Sleep's votes are normalised, so both sides are.
-        both = trainer.logits(), network.eval()(inputs[0]).numpy()
+        both = trainer.logits(), peer.eval()(inputs[0]).numpy()
     difference = _difference(name, *(logits - logits.mean(axis=-1, keepdims=True) for logits in both))
-    weights, is_usleep = list(network.train().parameters()), name == "usleep"
-    adam = torch.optim.Adam(weights, 1e-4, weight_decay=1e-3 * (not is_usleep), amsgrad=is_usleep, fused=True)
+    weights = list(peer.train().parameters())
+    settings = {"amsgrad": True} if name == "usleep" else {"weight_decay": 1e-3}
+    adam = torch.optim.Adam(weights, 1e-4, fused=True, **settings)
 
     def train() -> None:
         for x, y in zip(inputs, labels, strict=True):
             adam.zero_grad()
-            torch.nn.functional.cross_entropy(network(x).flatten(0, 1), y.flatten()).backward()
+            torch.nn.functional.cross_entropy(peer(x).flatten(0, 1), y.flatten()).backward()
             if name == "tinysleepnet":
                 torch.nn.utils.clip_grad_norm_(weights, 5.0)
             adam.step()
 
-    return train, difference
+    return Peer(train, difference)
 
 
-def _compare(name: str, jobs: Sequence[Job], make_peer: Callable[[Job, Trainer], Any] = _peer) -> Comparison:
+def compare(
+    name: str, jobs: Sequence[Job], make_peer: Callable[[Job, Trainer], Peer] = _paper_peer
+) -> Comparison:
     runtime.configure(cpu_devices=runtime.cpu_count())
     trainers = [Trainer(job) for job in jobs]
     compiling = sum(timed(trainer)[0] for trainer in trainers)
     peak = peak_mb()
+
+    import torch
+
+    torch.set_num_threads(runtime.cpu_count())
+    torch.set_flush_denormal(True)
     ours = theirs = worst = 0.0
     rates = []
     for job, trainer in zip(jobs, trainers, strict=True):
@@ -183,8 +193,9 @@ def _compare(name: str, jobs: Sequence[Job], make_peer: Callable[[Job, Trainer],
     )
 
 
-def _phases(name: str) -> tuple[Phase, ...]:
-    return systems.default_config(name).build(Source(("Fpz-Cz",))).phases
+def _phases(name: str, channels: tuple[str, ...] = ("Fpz-Cz",)) -> tuple[Phase, ...]:
+    config: Any = load_experiment(name)
+    return config.build(Source(channels)).phases
 
 
 def cascaded_lstm(_: Path) -> Comparison:
@@ -192,33 +203,33 @@ def cascaded_lstm(_: Path) -> Comparison:
     plain = {"mean": np.zeros(55, np.float32), "scale": np.ones(55, np.float32)}
     fits = [plain | {"mixing": np.diag(np.float32(np.arange(55) < n))} for n in (11, 27)]
     jobs = [Job(phase, (30, 55), fit, 10) for phase, fit in zip(_phases("cascaded_lstm"), fits, strict=True)]
-    return _compare("cascaded_lstm", jobs)
+    return compare("cascaded_lstm", jobs)
 
 
 def cnn1d(_: Path) -> Comparison:
-    return _compare("cnn1d", [Job(phase, (1, 3000), {}, 4) for phase in _phases("cnn1d")])
+    return compare("cnn1d", [Job(phase, (1, 3000), {}, 4) for phase in _phases("cnn1d")])
 
 
 def cnn_lstm(_: Path) -> Comparison:
     """One channel at 200 Hz."""
     fitted = {"amplitude": np.ones(1, np.float32)}
-    return _compare("cnn_lstm", [Job(phase, (1, 6000), fitted, 4) for phase in _phases("cnn_lstm")])
+    return compare("cnn_lstm", [Job(phase, (1, 6000), fitted, 4) for phase in _phases("cnn_lstm")])
 
 
 def sleepeegnet(_: Path) -> Comparison:
-    return _compare("sleepeegnet", [Job(phase, (1, 3000), {}, 4) for phase in _phases("sleepeegnet")])
+    return compare("sleepeegnet", [Job(phase, (1, 3000), {}, 4) for phase in _phases("sleepeegnet")])
 
 
 def tinysleepnet(_: Path) -> Comparison:
-    return _compare("tinysleepnet", [Job(*_phases("tinysleepnet"), (1, 3000), {}, 2)], _baseline_peer)
+    return compare("tinysleepnet", [Job(*_phases("tinysleepnet"), (1, 3000), {}, 2)], _baseline_peer)
 
 
 def usleep(_: Path) -> Comparison:
     """An EEG and an EOG channel."""
-    (phase,) = systems.default_config("usleep").build(Source(("Fpz-Cz", "EOG horizontal"))).phases
-    return _compare("usleep", [Job(phase, (2, 3840), {}, 1)], _baseline_peer)
+    (phase,) = _phases("usleep", ("Fpz-Cz", "EOG horizontal"))
+    return compare("usleep", [Job(phase, (2, 3840), {}, 1)], _baseline_peer)
 
 
 def seqsleepnet(_: Path) -> Comparison:
     fitted = {"mean": np.zeros((1, 1, 129), np.float32), "scale": np.ones((1, 1, 129), np.float32)}
-    return _compare("seqsleepnet", [Job(*_phases("seqsleepnet"), (1, 29, 129), fitted, 4)], _baseline_peer)
+    return compare("seqsleepnet", [Job(*_phases("seqsleepnet"), (1, 29, 129), fitted, 4)], _baseline_peer)

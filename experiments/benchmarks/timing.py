@@ -33,6 +33,10 @@ class Comparison:
     remark: str = ""
 
 
+def markdown_row(cells: list[str]) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     """The seconds that `work` takes, and its result. It must wait for its own results."""
     start = time.perf_counter()

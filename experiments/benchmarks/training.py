@@ -5,19 +5,24 @@ import dataclasses
 import io
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from experiments.benchmarks.timing import Comparison, peak_mb, timed
-from jsleep import Lanes, run, runtime
+from jsleep import Lanes, evaluation, open_cohort, run, runtime
 from jsleep.features import selection
-from jsleep.runs.preparation import prepare
 from jsleep.systems.frft_bilstm import FrftBilstm
-from jsleep.training.dataset import Dataset
-from jsleep.training.splits import Fold
 
 _PASSES = 4
+
+
+class Table(NamedTuple):
+    """The epochs of one night that the run used, and the fold that tested them."""
+
+    features: np.ndarray
+    stages: np.ndarray
+    fold: int
 
 
 def frft_bilstm_training(data: Path) -> Comparison:
@@ -25,28 +30,28 @@ def frft_bilstm_training(data: Path) -> Comparison:
     # The paper's protocol has full batches only, so both sides take the very same steps.
     config = FrftBilstm(data=str(data / "sleep-edf-20-features"), protocol="paper", learning_rate=1e-3)
 
-    def ours(epochs: int) -> dict[str, Any]:
+    def ours(epochs: int) -> tuple[dict[str, Any], evaluation.Predictions]:
         with tempfile.TemporaryDirectory() as workdir, contextlib.redirect_stdout(io.StringIO()):
-            return run(dataclasses.replace(config, epochs=epochs), workdir)
+            results = run(dataclasses.replace(config, epochs=epochs), workdir)
+            return results, evaluation.Predictions.from_csv(Path(workdir, "predictions.csv"))
 
-    # The whole run is timed twice; what a longer one adds is the cost of its further passes.
-    cold, warm, longer = (ours(epochs) for epochs in (1, 1, _PASSES))
+    # What a longer run adds to a run of one pass is the cost of its further passes.
+    (cold, _), (warm, _), (longer, predictions) = (ours(epochs) for epochs in (1, 1, _PASSES))
     seconds = (longer["training_seconds"] - warm["training_seconds"]) / (_PASSES - 1)
     memory = peak_mb()
 
     import torch
 
-    with contextlib.redirect_stdout(io.StringIO()):
-        job = prepare(config)
-    dataset, folds = job.dataset, job.folds
+    tables = _tables(config.data, predictions)
+    folds = sorted({table.fold for table in tables})
 
     def trial(threads: int) -> float:
         torch.set_num_threads(threads)
-        return min(_torch_fold(dataclasses.replace(config, epochs=1), dataset, folds[0])[0] for _ in range(2))
+        return min(_torch_fold(dataclasses.replace(config, epochs=1), tables, folds[0])[0] for _ in range(2))
 
     threads = min({1, runtime.cpu_count()}, key=trial)
     torch.set_num_threads(threads)
-    peer = [_torch_fold(dataclasses.replace(config, epochs=_PASSES), dataset, fold) for fold in folds]
+    peer = [_torch_fold(dataclasses.replace(config, epochs=_PASSES), tables, fold) for fold in folds]
     peer_accuracy = sum(correct for _, correct in peer) / longer["n_epochs"]
     if abs(peer_accuracy - longer["accuracy"]) > 0.02:
         raise AssertionError(f"Accuracy is {longer['accuracy']:.3f} here and {peer_accuracy:.3f} in PyTorch.")
@@ -63,26 +68,32 @@ def frft_bilstm_training(data: Path) -> Comparison:
     )
 
 
-def _torch_fold(config: FrftBilstm, dataset: Dataset, fold: Fold) -> tuple[float, int]:
+def _tables(folder: str, predictions: evaluation.Predictions) -> list[Table]:
+    cohort, tables = open_cohort(folder), []
+    for entry in cohort.entries:
+        night: Any = cohort.load(entry, (), 100)
+        tested = predictions[predictions.night == entry.name]
+        tables.append(Table(night.features[tested.epoch], tested.truth, int(tested.fold[0])))
+    return tables
+
+
+def _torch_fold(config: FrftBilstm, tables: list[Table], fold: int) -> tuple[float, int]:
     """The seconds of one fold's training steps, and its number of correct test epochs."""
     import torch
     from torch import nn
 
-    torch.manual_seed(fold.number)
-    inputs = dataset.inputs.take(fold.train, axis=0)
-    kept = selection.screen(inputs, dataset.labels[fold.train], config.anova_alpha, config.max_correlation)
+    torch.manual_seed(fold)
+    training = [table for table in tables if table.fold != fold]
+    inputs = np.concatenate([table.features for table in training])
+    stages = np.concatenate([table.stages for table in training])
+    kept = selection.screen(inputs, stages, config.anova_alpha, config.max_correlation)
 
-    def batches(rows: np.ndarray) -> list[list[tuple[Any, Any]]]:
-        steps = [Lanes().prediction([night]).rows.swapaxes(1, 2) for night in dataset.by_night(rows)]
+    def batches(table: Table) -> list[tuple[Any, Any]]:
+        """The night in whole batches of `[time, lanes]`."""
+        steps = Lanes().prediction([np.arange(len(table.stages))]).rows.swapaxes(1, 2)
         return [
-            [
-                (
-                    torch.tensor(dataset.inputs.take(s, axis=0)[..., kept]),
-                    torch.tensor(dataset.labels[s]).long(),
-                )
-                for s in night
-            ]
-            for night in steps
+            (torch.tensor(table.features[rows][..., kept]), torch.tensor(table.stages[rows]).long())
+            for rows in steps
         ]
 
     norm, lstm = nn.BatchNorm1d(int(kept.sum())), nn.LSTM(int(kept.sum()), config.hidden, bidirectional=True)
@@ -109,9 +120,9 @@ def _torch_fold(config: FrftBilstm, dataset: Dataset, fold: Fold) -> tuple[float
                     adam.step()
             schedule.step()
 
-    nights = batches(fold.train)
+    nights = [batches(table) for table in training]
     seconds, _ = timed(lambda: train(nights, list(network.parameters())))
     network.eval()
     with torch.no_grad():
-        tested = [pair for night in batches(fold.test) for pair in outputs(night)]
+        tested = [pair for table in tables if table.fold == fold for pair in outputs(batches(table))]
     return seconds, sum(int((logits.argmax(1) == labels).sum()) for logits, labels in tested)
