@@ -16,6 +16,7 @@ import contextlib
 import dataclasses
 import functools
 import io
+import logging
 import math
 import numbers
 import os
@@ -28,13 +29,15 @@ from jsleep.files import csv_text
 from jsleep.plots.style import COLUMN_WIDTH, PAGE_WIDTH, STYLE
 from jsleep.report import markup
 from jsleep.report.pages import fragment
-from jsleep.report.wording import UNDEFINED, decimal
+from jsleep.report.wording import UNDEFINED, decimal, failure
 from jsleep.written import Written
 
 if TYPE_CHECKING:
     import matplotlib.figure
 
 FOLDER = "manuscript"
+# Not a warning, which a filter could turn into an error.
+_log = logging.getLogger(__name__)
 _NO_GLYPH = r"Glyph .* missing|Matplotlib currently does not support"
 # Those that are installed supply the scripts that matplotlib's own font lacks.
 _FURTHER_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Malgun Gothic", "Arial Unicode MS")
@@ -49,6 +52,15 @@ class Estimate(NamedTuple):
 
     def __str__(self) -> str:
         return self.text
+
+
+class Note(NamedTuple):
+    """Stands on a page in place of a figure or table that could not be made."""
+
+    text: str
+
+    def html(self) -> str:
+        return fragment("note", self.text)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -89,12 +101,12 @@ class Table:
         header, columns = [], []
         for place, name in enumerate(self.header):
             cells = [row[place] for row in self.rows]
-            own = [cell if isinstance(cell, Estimate) else Estimate("", cell, {}) for cell in cells]
-            parts = list(dict.fromkeys(part for cell in own for part in cell.beside))
+            estimates = [cell if isinstance(cell, Estimate) else Estimate("", cell, {}) for cell in cells]
+            parts = list(dict.fromkeys(part for cell in estimates for part in cell.beside))
             header += [name, *(f"{name}, {part}" for part in parts)]
             columns += [
-                [cell.value for cell in own],
-                *([cell.beside.get(part) for cell in own] for part in parts),
+                [cell.value for cell in estimates],
+                *([cell.beside.get(part) for cell in estimates] for part in parts),
             ]
         rows = [[None if _undefined(cell) else cell for cell in row] for row in zip(*columns, strict=True)]
         return csv_text(header, rows)
@@ -119,6 +131,7 @@ class Figure:
       height: in inches.
       wide: two columns of a journal, not one. On a page, two narrow ones fit in a `<div class="columns">`.
       grid: rows and columns of axes.
+      failures: gains a note whenever it cannot be drawn.
     """
 
     name: str
@@ -127,13 +140,23 @@ class Figure:
     height: float = 2.4
     wide: bool = False
     grid: tuple[int, int] | None = None
+    failures: list[str] = dataclasses.field(default_factory=list, init=False, compare=False)
 
     def html(self) -> str:
-        """The figure with its caption, for a template."""
-        return fragment("figure", self, base64.b64encode(self.image("svg")).decode())
+        """The figure with its caption, for a template; or a note, if it cannot be drawn."""
+        try:
+            svg = self.image("svg")
+        except Exception as error:
+            return Note(self._failed(error)).html()
+        return fragment("figure", self, base64.b64encode(svg).decode())
 
     def files(self) -> dict[str, bytes]:
-        return {kind: self.image(kind) for kind in ("pdf", "png")}
+        """By their extensions. There are none if it cannot be drawn."""
+        try:
+            return {kind: self.image(kind) for kind in ("pdf", "png")}
+        except Exception as error:
+            _log.warning(self._failed(error))
+            return {}
 
     def image(self, kind: str) -> bytes:
         """The content of an svg, pdf or png file. It holds no date, so the same figure gives the same bytes."""
@@ -142,15 +165,19 @@ class Figure:
         with _styled(), warnings.catch_warnings(record=True) as caught:
             warnings.filterwarnings("always", _NO_GLYPH)
             self._drawn.savefig(content, format=kind, metadata=undated)
-        others = [own for own in caught if not re.match(_NO_GLYPH, str(own.message))]
-        for own in others:
-            warnings.warn(own.message, stacklevel=2)
+        others = [warning for warning in caught if not re.match(_NO_GLYPH, str(warning.message))]
+        for warning in others:
+            warnings.warn(warning.message, stacklevel=2)
         if kind == "pdf" and len(others) < len(caught):  # Once, where matplotlib warns of each character.
             warnings.warn(
                 f"{_stem(self.name)}.pdf and .png show boxes for some characters, which their fonts lack.",
                 stacklevel=2,
             )
         return content.getvalue()
+
+    def _failed(self, error: Exception) -> str:
+        self.failures.append(failure(f"The figure {_stem(self.name)}", error))
+        return self.failures[-1]
 
     @functools.cached_property
     def _drawn(self) -> "matplotlib.figure.Figure":
@@ -190,14 +217,15 @@ def write(
     files = {name: text.encode(errors="backslashreplace") for name, text in (texts or {}).items()}
     captions = []
     items: list[Table | Figure] = [
-        dataclasses.replace(own, caption=f"{own.caption} {about}") for own in tables
+        dataclasses.replace(table, caption=f"{table.caption} {about}") for table in tables
     ]
     for item in (*items, *figures):
         contents, stem, copy = item.files(), _stem(item.name), 1
         while any(f"{stem}.{kind}" in files for kind in contents):
-            stem = f"{_stem(item.name)}_{(copy := copy + 1)}"
+            copy += 1
+            stem = f"{_stem(item.name)}_{copy}"
         files |= {f"{stem}.{kind}": content for kind, content in contents.items()}
-        if isinstance(item, Figure):
+        if contents and isinstance(item, Figure):
             captions.append(f"- `{stem}.pdf`: {markup.markdown(item.caption + ' ' + about)}\n")
     if captions:
         files["captions.md"] = "".join(captions).encode(errors="backslashreplace")
@@ -220,8 +248,8 @@ def _styled() -> Iterator[None]:
     from matplotlib.font_manager import get_font_names
 
     fonts = ["sans-serif", *sorted(set(_FURTHER_FONTS) & set(get_font_names()))]
-    own = {"svg.hashsalt": "jsleep", "font.family": fonts, "figure.constrained_layout.use": False}
-    with matplotlib.style.context(["default", STYLE | own]):
+    settings = {"svg.hashsalt": "jsleep", "font.family": fonts, "figure.constrained_layout.use": False}
+    with matplotlib.style.context(["default", STYLE | settings]):
         yield
 
 

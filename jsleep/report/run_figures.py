@@ -121,7 +121,7 @@ def hypnograms(
 
 
 def of_panel(panel: Curves | Heatmap | Distributions) -> Figure:
-    """A system's own figure."""
+    """A figure that the system adds."""
     if isinstance(panel, Distributions):
         return _boxes(panel)
 

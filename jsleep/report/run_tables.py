@@ -89,7 +89,9 @@ def folds(results: Mapping[str, Any]) -> Table:
 
 
 def of_panel(panel: panels.Table) -> Table:
-    """A system's own table."""
+    """A table that the system adds."""
+    if any(len(row) != len(panel.columns) for row in panel.rows) or not panel.columns:
+        raise ValueError(f"each row needs a cell for each of the {len(panel.columns)} columns.")
 
     def significant(value: float) -> str:
         return f"{value:.3g}" if isinstance(value, float) else str(value)

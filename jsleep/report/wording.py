@@ -37,6 +37,13 @@ def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
+def failure(what: str, error: Exception) -> str:
+    """The note that takes the place of a figure or table."""
+    return (
+        f"{what} is missing because of an error. The scores are not affected. {type(error).__name__}: {error}"
+    )
+
+
 def headline_rows(results: Mapping[str, Any]) -> list[dict[str, str]]:
     """The name, value, interval and published figure of each headline score; empty where there is none."""
     rows = []

@@ -7,10 +7,11 @@ import numpy as np
 
 from jsleep.data.night import faults_of
 from jsleep.data.quality.faults import FAULTS, NONE, runs, tally
-from jsleep.report import plots
-from jsleep.report.plots import Plot
+from jsleep.plots.style import RED, stage_colour
+from jsleep.scoring import svg_plots
 from jsleep.scoring.combining import disputed
 from jsleep.scoring.staged_night import StagedNight
+from jsleep.scoring.svg_plots import Plot
 
 NO_SIGNAL = "#d5d9de"
 _ROW_HEIGHT = 17
@@ -18,14 +19,14 @@ _ROW_HEIGHT = 17
 
 def channel_plot(scored: StagedNight) -> Plot:
     """A row for each channel in the colours of its own stages, and one that marks where they differ."""
-    colours = {-1: NO_SIGNAL} | {i: plots.stage_colour(name) for i, name in enumerate(scored.classes)}
+    colours = {-1: NO_SIGNAL} | {i: stage_colour(name) for i, name in enumerate(scored.classes)}
     marks = [
-        plots.shading(vote.stages == stage, row + 0.92, colour, top=row + 0.08)
+        svg_plots.shading(vote.stages == stage, row + 0.92, colour, top=row + 0.08)
         for row, vote in enumerate(scored.votes)
         for stage, colour in colours.items()
     ]
     rows = len(scored.votes) + 1
-    marks.append(plots.shading(disputed(scored.votes), rows - 0.2, plots.RED, top=rows - 0.8))
+    marks.append(svg_plots.shading(disputed(scored.votes), rows - 0.2, RED, top=rows - 0.8))
     labels = [*(vote.channel for vote in scored.votes), "Differ"]
     return Plot(
         title="Each channel alone",

@@ -8,7 +8,8 @@ import numpy as np
 
 from jsleep.data.night import EPOCH_SECONDS
 from jsleep.evaluation import sleep_statistics
-from jsleep.report import plots, wording
+from jsleep.plots.style import stage_colour
+from jsleep.report import wording
 from jsleep.report.pages import render
 from jsleep.scoring import stretches
 from jsleep.scoring.channel_panel import channel_rows, lost_stretches
@@ -64,7 +65,7 @@ def night_page(scored: StagedNight) -> str:
             for key, label in _STATISTICS.items()
             if key != "rem_latency" or "REM" in scored.classes
         ],
-        stage_colour=plots.stage_colour,
+        stage_colour=stage_colour,
         review=[
             _span(scored, run)
             | {

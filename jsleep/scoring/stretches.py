@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jsleep.report.plots import runs
+from jsleep.data.quality.faults import runs
 
 REVIEW_EPOCHS = 10
 MOST = 6
@@ -10,7 +10,7 @@ MOST = 6
 
 def least_confident(confidence: np.ndarray) -> list[slice]:
     """The five-minute stretches of lowest mean confidence, the lowest first. None overlap or hold a `?`."""
-    longest = max((end - start for start, end, staged in runs(np.isfinite(confidence)) if staged), default=0)
+    longest = max((end - start for start, end in runs(np.isfinite(confidence))), default=0)
     width = min(REVIEW_EPOCHS, longest)
     if not width:
         return []
@@ -25,5 +25,5 @@ def least_confident(confidence: np.ndarray) -> list[slice]:
 
 def longest_runs(where: np.ndarray) -> list[slice]:
     """The longest runs of true values, the longest first."""
-    found = [slice(start, end) for start, end, on in runs(where) if on]
+    found = [slice(start, end) for start, end in runs(where)]
     return sorted(found, key=lambda run: run.start - run.stop)[:MOST]

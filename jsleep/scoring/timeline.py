@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jsleep.data.night import EPOCH_SECONDS, Night, faults_of, with_channels
-from jsleep.report import plots, wording
-from jsleep.report.plots import Mark, Plot
+from jsleep.plots.style import RED, display_order, stage_colour
+from jsleep.report import wording
+from jsleep.scoring import svg_plots
 from jsleep.scoring.channel_panel import NO_SIGNAL, channel_plot
 from jsleep.scoring.expert import Pairing
 from jsleep.scoring.staged_night import StagedNight
+from jsleep.scoring.svg_plots import Mark, Plot
 
 HIGHEST_HZ = 25
 WINDOW_SECONDS = 4
@@ -26,8 +28,8 @@ def timeline(scored: StagedNight, pairing: Pairing | None, review: Sequence[slic
     lit[scored.in_bed] = False
     bands = {"Lights on": (lit, _LIGHTS_ON), "No usable signal": (scored.stages < 0, NO_SIGNAL)}
     bands = {name: band for name, band in bands.items() if band[0].any()}
-    under = [plots.shading(where, len(scored.classes), colour) for where, colour in bands.values()]
-    hypnogram = plots.hypnogram("Hypnogram", scored.stages, scored.classes, under)
+    under = [svg_plots.shading(where, len(scored.classes), colour) for where, colour in bands.values()]
+    hypnogram = svg_plots.hypnogram("Hypnogram", scored.stages, scored.classes, under)
     drawn = [
         _spectrogram(with_channels(night, [_best_channel(night)])),
         dataclasses.replace(hypnogram, legend=[(name, colour) for name, (_, colour) in bands.items()]),
@@ -37,7 +39,7 @@ def timeline(scored: StagedNight, pairing: Pairing | None, review: Sequence[slic
     ]
     start = night.start
     first = night.offset + (3600 * start.hour + 60 * start.minute + start.second if start else 0)
-    ticks = plots.time_ticks(first, EPOCH_SECONDS * epochs, clock=start is not None)
+    ticks = svg_plots.time_ticks(first, EPOCH_SECONDS * epochs, clock=start is not None)
     label = "" if start else "Hours and minutes from the start"
     return [dataclasses.replace(p, x_ticks=ticks, x_label=label if p is drawn[-1] else "") for p in drawn]
 
@@ -81,27 +83,29 @@ def _spectrogram(night: Night) -> Plot:
     return Plot(
         title=f"Spectrogram of {night.channels[0]} (Hz)",
         height=140,
-        image=plots.image(power.T[::-1], low, high, plots.SEQUENTIAL, photo=len(power) > 500),
-        y_ticks=plots.Axis(frequencies[0] - half_bin, frequencies[-1] + half_bin, upwards=True).ticks(),
-        scale=plots.ColourScale(colours=plots.SEQUENTIAL, low=f"{low:.0f}", high=f"{high:.0f} dB µV²/Hz"),
+        image=svg_plots.image(power.T[::-1], low, high, svg_plots.SEQUENTIAL, photo=len(power) > 500),
+        y_ticks=svg_plots.Axis(frequencies[0] - half_bin, frequencies[-1] + half_bin, upwards=True).ticks(),
+        scale=svg_plots.ColourScale(
+            colours=svg_plots.SEQUENTIAL, low=f"{low:.0f}", high=f"{high:.0f} dB µV²/Hz"
+        ),
     )
 
 
 def _expert(pairing: Pairing, scorer: str) -> Plot:
-    differs = plots.shading(pairing.differs, len(pairing.classes), plots.RED, 0.25)
-    plot = plots.hypnogram(f"{scorer}'s hypnogram", pairing.expert, pairing.classes, [differs])
+    differs = svg_plots.shading(pairing.differs, len(pairing.classes), RED, 0.25)
+    plot = svg_plots.hypnogram(f"{scorer}'s hypnogram", pairing.expert, pairing.classes, [differs])
     return dataclasses.replace(plot, legend=[("The model differs", "#f3ccca")])
 
 
 def _hypnodensity(scored: StagedNight, review: Sequence[slice]) -> Plot:
     edges, means = _columns(scored.probabilities)
-    order = plots.display_order(scored.classes)
+    order = display_order(scored.classes)
     # Each stage is filled from its upper edge down to the floor, and the next one is laid over it.
     tops = (100 - 100 * np.cumsum(np.nan_to_num(means[:, order[::-1]]), axis=1)[:, ::-1]).round().astype(int)
     marks = [Mark(f"M0 0H{edges[-1]}V100H0z", NO_SIGNAL)]
     for top, stage in zip(tops.T, order, strict=True):
-        steps = "".join(f"V{y}H{edges[end]}" for _, end, y in plots.runs(top))
-        marks.append(Mark(f"M0 100{steps}V100z", plots.stage_colour(scored.classes[stage]), crisp=True))
+        steps = "".join(f"V{y}H{edges[end]}" for _, end, y in svg_plots.runs(top))
+        marks.append(Mark(f"M0 100{steps}V100z", stage_colour(scored.classes[stage]), crisp=True))
     return Plot(
         title="Hypnodensity",
         height=110,
@@ -109,6 +113,6 @@ def _hypnodensity(scored: StagedNight, review: Sequence[slice]) -> Plot:
         marks=marks,
         grid=False,
         y_ticks=[(0, "100%"), (0.5, "50%"), (1, "0")],
-        legend=[(scored.classes[stage], plots.stage_colour(scored.classes[stage])) for stage in order],
+        legend=[(scored.classes[stage], stage_colour(scored.classes[stage])) for stage in order],
         pins=[((s.start + s.stop) / 2 / len(scored.stages), str(rank)) for rank, s in enumerate(review, 1)],
     )

@@ -24,8 +24,6 @@ from jsleep.transforms._common import (
     transform,
 )
 from jsleep.transforms.spectra import estimate
-from jsleep.transforms.spectra import periodogram as periodogram
-from jsleep.transforms.spectra import welch as welch
 
 PerBand = Float[Array, "*batch bands"]
 

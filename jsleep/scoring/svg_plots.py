@@ -14,7 +14,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jsleep.plots.style import GREY, display_order, stage_colour
-from jsleep.plots.style import RED as RED
 
 SEQUENTIAL = ("#440154", "#46327e", "#365c8d", "#277f8e", "#1fa187", "#4ac16d", "#a0da39", "#fde725")
 _ROW_PIXELS = 19
