@@ -2,13 +2,15 @@
 
 A network takes its inputs, `[batch, time, ...]`, and by name whichever of these it has a use for:
 
-- `mask`, `[batch, time]`: False for padding, which holds copies of real epochs.
+- `mask`, `[batch, time]`: False for padding, which holds copies of real epochs. Without it, every epoch is real.
 - `train`: whether dropout is on and batch norms use the batch's statistics.
 - `carry`: the state that the last batch left; None or zeros at the start.
 - `labels`, `[batch, time]`: the true classes in training, and None otherwise.
 
 It returns logits, `[batch, time, classes]`, or `(logits, carry)` if it takes `carry`. What it sows into the collection
 "losses" joins the loss. A network of your own is called in the same way.
+
+To change a part of one, override its method in a subclass: `recurrent`, `cnn` or `block`. `FeatureBiRNN` is made so.
 
 `LSTM`, `BiRNN`, `MaskedBatchNorm` and `Dropout` are the layers that the networks share.
 

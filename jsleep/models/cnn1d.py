@@ -13,19 +13,29 @@ from jaxtyping import Array
 from jsleep.models.layers import Dropout
 from jsleep.models.signature import Logits, Signals, each_epoch
 
-# The convolutions of the paper's Table 2, as filters and kernel size.
+# The paper's Table 2: each convolution's filters and kernel size, then the layer's number and its output.
+# Layers 2 and 8 have the sizes that the table's own outputs and parameter counts imply, and not the printed ones.
 _TABLE_2 = (
-    (64, 5),  # Layer 1, with stride 3.
-    (128, 3),  # Layer 2. Layer 3 pools, and layer 4 is dropout.
-    (128, 13),  # Layer 5.
-    (256, 7),  # Layer 6. Layer 7 pools.
-    (128, 8),  # Layer 8.
-    (64, 4),  # Layer 9. Layer 10 pools.
-    (32, 3),  # Layer 11.
-    (64, 6),  # Layer 12. Layer 13 pools.
-    (8, 5),  # Layer 14.
-    (8, 2),  # Layer 15. Layer 16 pools, 17 flattens, and 18 and 19 are dense.
-)
+    (64, 5),    #  1  999 x 64, with stride 3
+    (128, 3),   #  2  997 x 128
+                #  3  498 x 128, max pool
+                #  4  498 x 128, dropout
+    (128, 13),  #  5  486 x 128
+    (256, 7),   #  6  480 x 256
+                #  7  240 x 256, max pool
+    (128, 8),   #  8  233 x 128
+    (64, 4),    #  9  230 x 64
+                # 10  115 x 64, max pool
+    (32, 3),    # 11  113 x 32
+    (64, 6),    # 12  108 x 64
+                # 13   54 x 64, max pool
+    (8, 5),     # 14   50 x 8
+    (8, 2),     # 15   49 x 8
+                # 16   24 x 8, max pool
+                # 17  192, flatten
+                # 18   64, dense with dropout
+                # 19  classes, dense
+)  # fmt: skip
 FILTERS, KERNEL_SIZES = zip(*_TABLE_2, strict=True)
 # An epoch scaled from 0 to 1 has a standard deviation of about an eighth.
 INPUT_GAIN = 8.0

@@ -4,23 +4,23 @@ The paper's figure of sizes is lost. The CNN's are this project's, and the rest 
 """
 
 import functools
+from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
 
 from jsleep.models.layers import Dropout, MaskedBatchNorm, wavelets
-from jsleep.models.recurrent import LSTM, State
-from jsleep.models.signature import Features, Logits, Mask, Signals, each_epoch
+from jsleep.models.recurrent import LSTM
+from jsleep.models.signature import Features, Logits, Mask, Signals, each_epoch, real_epochs
 
 _GLOROT = nn.initializers.glorot_uniform()
-# The states of each layer's two directions.
-Carry = tuple[tuple[State, ...], ...]
 
 
 class EpochCNN(nn.Module):
     """Convolution and pooling twice, then a dense layer, all with tanh.
 
     It maps signals `[batch, time, channels, samples]` to features `[batch, time, features]`, each epoch alone.
+    An epoch of 6,000 samples becomes 500 x 64, 50 x 64, 50 x 128, 5 x 128, and then 256 features.
 
     Attributes:
       filters: the number of filters in each convolution.
@@ -79,6 +79,7 @@ class CNNLSTM(nn.Module):
     """The network of `cnn_lstm`: the CNN's features pass through Bi-LSTMs with peepholes, and through a shortcut.
 
     It maps signals `[batch, time, channels, samples]` to logits `[batch, time, classes]` and the LSTMs' last states.
+    With the paper's 11 channels it has 10,023,109 parameters.
 
     Attributes:
       n_classes: the number of classes.
@@ -99,21 +100,26 @@ class CNNLSTM(nn.Module):
 
     @nn.compact
     def __call__(
-        self, signals: Signals, mask: Mask, carry: Carry | None = None, train: bool = False
-    ) -> tuple[Logits, Carry]:
+        self, signals: Signals, mask: Mask | None = None, carry: Any = None, train: bool = False
+    ) -> tuple[Logits, Any]:
+        mask = real_epochs(signals, mask)
+        features = self.cnn(signals, train)
+        x, carry = self.recurrent(features, mask, carry, train)
+
+        shortcut = nn.Dense(x.shape[-1], use_bias=False, kernel_init=_GLOROT, name="shortcut")(features)
+        shortcut = nn.relu(MaskedBatchNorm(name="norm")(shortcut, mask, train))
+
+        x = Dropout(self.dropout)(x + shortcut, train)
+        return nn.Dense(self.n_classes, kernel_init=_GLOROT, name="output")(x), carry
+
+    def recurrent(self, x: Features, mask: Mask, carry: Any, train: bool) -> tuple[Features, Any]:
+        """The layers along the night: their outputs `[batch, time, features]`, and their last states or None."""
         bilstm = functools.partial(
             LSTM, bidirectional=True, peepholes=True, forget_bias=1.0, kernel_init=_GLOROT
         )
-        features = self.cnn(signals, train)
-
-        x, states = features, []
+        states = []
         for index in range(self.layers):
             x = Dropout(self.dropout)(x, train)
             x, state = bilstm(self.hidden, name=f"lstm_{index}")(x, mask, carry[index] if carry else None)
             states.append(state)
-
-        shortcut = nn.Dense(2 * self.hidden, use_bias=False, kernel_init=_GLOROT, name="shortcut")(features)
-        shortcut = nn.relu(MaskedBatchNorm(name="norm")(shortcut, mask, train))
-
-        x = Dropout(self.dropout)(x + shortcut, train)
-        return nn.Dense(self.n_classes, kernel_init=_GLOROT, name="output")(x), tuple(states)
+        return x, tuple(states)

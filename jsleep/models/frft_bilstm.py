@@ -1,11 +1,13 @@
 """You et al. 2022: a Bi-LSTM over the epochs' features, and the paper's two neural baselines."""
 
+from typing import Any
+
 import flax.linen as nn
 from jaxtyping import Array
 
 from jsleep.models.layers import Dropout, MaskedBatchNorm, uniform
-from jsleep.models.recurrent import LSTM, BiRNN, State
-from jsleep.models.signature import Features, Logits, Mask
+from jsleep.models.recurrent import LSTM, BiRNN
+from jsleep.models.signature import Features, Logits, Mask, real_epochs
 
 
 class FeatureBiLSTM(nn.Module):
@@ -29,16 +31,21 @@ class FeatureBiLSTM(nn.Module):
 
     @nn.compact
     def __call__(
-        self, features: Features, mask: Mask, carry: tuple[State, ...] | None = None, train: bool = False
-    ) -> tuple[Logits, tuple[State, ...]]:
+        self, features: Features, mask: Mask | None = None, carry: Any = None, train: bool = False
+    ) -> tuple[Logits, Any]:
+        mask = real_epochs(features, mask)
         x = MaskedBatchNorm(name="norm")(features, mask, train)
-        x, carry = LSTM(self.hidden, bidirectional=True, name="lstm")(x, mask, carry)
+        x, carry = self.recurrent(x, mask, carry)
         self.sow("intermediates", "activations", x)
         x = Dropout(self.dropout)(x, train)
         return _dense(x, self.n_classes, name="output"), carry
 
+    def recurrent(self, x: Features, mask: Mask, carry: Any) -> tuple[Features, Any]:
+        """The layer along the night: its outputs `[batch, time, features]`, and its last state or None."""
+        return LSTM(self.hidden, bidirectional=True, name="lstm")(x, mask, carry)
 
-class FeatureBiRNN(nn.Module):
+
+class FeatureBiRNN(FeatureBiLSTM):
     """`FeatureBiLSTM` with a plain tanh recurrence in place of the LSTM: `classifier=birnn`.
 
     Attributes:
@@ -47,19 +54,8 @@ class FeatureBiRNN(nn.Module):
       dropout: the share of their outputs that is dropped in training.
     """
 
-    n_classes: int = 5
-    hidden: int = 64
-    dropout: float = 0.5
-
-    @nn.compact
-    def __call__(
-        self, features: Features, mask: Mask, carry: tuple[Array, ...] | None = None, train: bool = False
-    ) -> tuple[Logits, tuple[Array, ...]]:
-        x = MaskedBatchNorm(name="norm")(features, mask, train)
-        x, carry = BiRNN(self.hidden, name="rnn")(x, mask, carry)
-        self.sow("intermediates", "activations", x)
-        x = Dropout(self.dropout)(x, train)
-        return _dense(x, self.n_classes, name="output"), carry
+    def recurrent(self, x: Features, mask: Mask, carry: Any) -> tuple[Features, Any]:
+        return BiRNN(self.hidden, name="rnn")(x, mask, carry)
 
 
 class FeatureMLP(nn.Module):
@@ -78,8 +74,8 @@ class FeatureMLP(nn.Module):
     dropout: float = 0.5
 
     @nn.compact
-    def __call__(self, features: Features, mask: Mask, train: bool = False) -> Logits:
-        x = MaskedBatchNorm(name="norm")(features, mask, train)
+    def __call__(self, features: Features, mask: Mask | None = None, train: bool = False) -> Logits:
+        x = MaskedBatchNorm(name="norm")(features, real_epochs(features, mask), train)
         x = nn.relu(_dense(x, self.hidden, name="hidden_0"))
         x = nn.relu(_dense(x, self.hidden, name="hidden_1"))
         x = Dropout(self.dropout)(x, train)

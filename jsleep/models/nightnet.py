@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jsleep.models.layers import Dropout
 from jsleep.models.recurrent import LSTM
-from jsleep.models.signature import Features, Labels, Logits, Mask
+from jsleep.models.signature import Features, Labels, Logits, Mask, real_epochs
 
 Frames = Float[Array, "batch time frames size"]
 
@@ -16,7 +16,8 @@ class NightNet(nn.Module):
     """The network of `nightnet`: the logits of each epoch alone, plus a correction from its neighbours.
 
     It maps features `[batch, time, features]` to logits `[batch, time, classes]`. With `frame_width`, its input is a
-    pair of the features and each epoch's frames, `[batch, time, frames, size]`.
+    pair of the features and each epoch's frames, `[batch, time, frames, size]`. With one channel's 92 features it has
+    74,890 parameters.
 
     Attributes:
       n_classes: the number of classes.
@@ -40,10 +41,11 @@ class NightNet(nn.Module):
     def __call__(
         self,
         inputs: Features | tuple[Features, Frames],
-        mask: Mask,
+        mask: Mask | None = None,
         labels: Labels | None = None,
         train: bool = False,
     ) -> Logits:
+        mask = real_epochs(inputs[0] if isinstance(inputs, tuple) else inputs, mask)
         alone, in_context = self.logits(inputs, mask, train)
         if labels is not None and self.epoch_loss and self.hidden:
             losses = -jnp.sum(jax.nn.one_hot(labels, self.n_classes) * jax.nn.log_softmax(alone), axis=-1)
@@ -72,8 +74,11 @@ class NightNet(nn.Module):
         alone = nn.Dense(self.n_classes, name="epoch_output")(x)
         if not self.hidden:
             return alone, alone
-        x, _ = LSTM(self.hidden, bidirectional=True, forget_bias=1.0, name="lstm")(x, mask)
-        return alone, alone + nn.Dense(self.n_classes, name="context_output")(x)
+        return alone, alone + nn.Dense(self.n_classes, name="context_output")(self.recurrent(x, mask))
+
+    def recurrent(self, x: Features, mask: Mask) -> Features:
+        """The layer over the window: its outputs, `[batch, time, features]`."""
+        return LSTM(self.hidden, bidirectional=True, forget_bias=1.0, name="lstm")(x, mask)[0]
 
 
 class FrameEncoder(nn.Module):

@@ -44,25 +44,26 @@ class SeqSleepNet(nn.Module):
     ) -> Logits:
         batch, time, channels, frames, _ = spectra.shape
         dense = functools.partial(nn.Dense, kernel_init=nn.initializers.normal(0.1))
-        drop = nn.Dropout(self.dropout, deterministic=not train)
-
-        def bilstm(x: Float[Array, "steps sequences features"], name: str) -> Array:
-            zeros = jnp.zeros((x.shape[1], self.hidden), x.dtype)
-            _, forward = _lstm(reverse=False)(train, name=f"{name}_forward")((zeros, zeros), drop(x))
-            _, backward = _lstm(reverse=True)(train, name=f"{name}_backward")((zeros, zeros), drop(x))
-            return drop(jnp.concatenate([forward, backward], axis=-1))
 
         gains = self.param("filterbank", nn.initializers.normal(1.0), (channels, BINS, self.filters))
         banks = nn.sigmoid(gains) * triangles(self.filters)[None]
         x = jnp.einsum("btcfk->cftbk", spectra).reshape(channels, -1, BINS)
         x = jnp.concatenate([channel @ bank for channel, bank in zip(x, banks, strict=True)], axis=-1)
 
-        x = bilstm(x.reshape(frames, time * batch, -1), "frames")
+        x = self.recurrent(x.reshape(frames, time * batch, -1), "frames", train)
         scores = dense(1, use_bias=False, name="score")(jnp.tanh(dense(self.attention, name="attention")(x)))
         x = (nn.softmax(scores, axis=0) * x).sum(axis=0)
 
-        x = bilstm(x.reshape(time, batch, -1), "epochs")
+        x = self.recurrent(x.reshape(time, batch, -1), "epochs", train)
         return nn.Dense(self.n_classes, name="head")(x).swapaxes(0, 1)
+
+    def recurrent(self, x: Float[Array, "steps sequences features"], name: str, train: bool) -> Array:
+        """The layer over the frames, or over the epochs, as `name` says. Both run along the first axis."""
+        drop = nn.Dropout(self.dropout, deterministic=not train)
+        zeros = jnp.zeros((x.shape[1], self.hidden), x.dtype)
+        _, forward = _lstm(reverse=False)(train, name=f"{name}_forward")((zeros, zeros), drop(x))
+        _, backward = _lstm(reverse=True)(train, name=f"{name}_backward")((zeros, zeros), drop(x))
+        return drop(jnp.concatenate([forward, backward], axis=-1))
 
 
 class NormalisedCell(nn.Module):

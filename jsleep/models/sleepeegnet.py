@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jsleep.models.layers import Dropout, wavelets
 from jsleep.models.recurrent import LSTM, State, lstm_step, lstm_weights
-from jsleep.models.signature import Labels, Logits, Mask, Signals, each_epoch
+from jsleep.models.signature import Features, Labels, Logits, Mask, Signals, each_epoch, real_epochs
 
 _GLOROT = nn.initializers.glorot_uniform()
 _FORGET_BIAS = 1.0
@@ -68,17 +68,12 @@ class SleepEEGNet(nn.Module):
 
     @nn.compact
     def __call__(
-        self, signals: Signals, mask: Mask, labels: Labels | None = None, train: bool = False
+        self, signals: Signals, mask: Mask | None = None, labels: Labels | None = None, train: bool = False
     ) -> Logits:
-        branch = functools.partial(Branch, self.filters, self.dropout, self.wavelet_start)
         bilstm = functools.partial(LSTM, bidirectional=True, forget_bias=_FORGET_BIAS, kernel_init=_GLOROT)
+        mask = real_epochs(signals, mask)
 
-        epochs = each_epoch(signals)
-        small = branch(BranchSizes(*self.small_branch), name="small")(epochs, train)
-        large = branch(BranchSizes(*self.large_branch), name="large")(epochs, train)
-        x = Dropout(self.dropout)(jnp.concatenate([small, large], axis=-1), train)
-
-        x, states = x.reshape(*signals.shape[:2], -1), []
+        x, states = self.cnn(signals, train), []
         for index in range(self.layers):
             x, directions = bilstm(self.hidden, name=f"encoder_{index}")(x, mask)
             states.append(jax.tree.map(lambda *both: jnp.concatenate(both, axis=-1), *directions))
@@ -91,6 +86,15 @@ class SleepEEGNet(nn.Module):
         if train and not self.is_initializing():
             self.sow("losses", "end_token", _end_token_error(logits, mask))
         return logits[:, :-1, :-1]
+
+    def cnn(self, signals: Signals, train: bool) -> Features:
+        """The features of each epoch alone, `[batch, time, features]`."""
+        branch = functools.partial(Branch, self.filters, self.dropout, self.wavelet_start)
+        epochs = each_epoch(signals)
+        small = branch(BranchSizes(*self.small_branch), name="small")(epochs, train)  # 16 x 128
+        large = branch(BranchSizes(*self.large_branch), name="large")(epochs, train)  # 8 x 128
+        x = Dropout(self.dropout)(jnp.concatenate([small, large], axis=-1), train)
+        return x.reshape(*signals.shape[:2], -1)
 
 
 class Branch(nn.Module):

@@ -1,12 +1,13 @@
 """Supratak and Guo 2020: a small CNN for each epoch, and an LSTM along the night."""
 
 import functools
+from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jsleep.models.signature import Logits, Signals, each_epoch
+from jsleep.models.signature import Features, Logits, Signals, each_epoch
 
 # The LSTM's cell and output.
 Carry = tuple[Float[Array, "batch hidden"], Float[Array, "batch hidden"]]
@@ -35,25 +36,33 @@ class TinySleepNet(nn.Module):
     momentum: float = 0.99
 
     @nn.compact
-    def __call__(
-        self, signals: Signals, carry: Carry | None = None, train: bool = False
-    ) -> tuple[Logits, Carry]:
+    def __call__(self, signals: Signals, carry: Any = None, train: bool = False) -> tuple[Logits, Any]:
+        x = self.cnn(signals, train)
+        x, carry = self.recurrent(x, carry)
+        x = nn.Dropout(self.dropout, deterministic=not train)(x)
+        return nn.Dense(self.n_classes, name="head")(x), carry
+
+    def cnn(self, signals: Signals, train: bool) -> Features:
+        """The features of each epoch alone, `[batch, time, features]`."""
         conv = functools.partial(nn.Conv, self.filters, use_bias=False)
         norm = functools.partial(nn.BatchNorm, not train, momentum=self.momentum, epsilon=1e-3)
         drop = nn.Dropout(self.dropout, deterministic=not train)
 
         x = each_epoch(signals)
-        x = nn.relu(norm()(conv((50,), strides=6)(x)))
-        x = drop(nn.max_pool(x, (8,), (8,), "SAME"))
+        x = nn.relu(norm()(conv((50,), strides=6)(x)))  # 500 x 128
+        x = drop(nn.max_pool(x, (8,), (8,), "SAME"))  # 63 x 128
         x = nn.relu(norm()(conv((8,))(x)))
         x = nn.relu(norm()(conv((8,))(x)))
         x = nn.relu(norm()(conv((8,))(x)))
-        x = drop(nn.max_pool(x, (4,), (4,), "SAME"))
+        x = drop(nn.max_pool(x, (4,), (4,), "SAME"))  # 16 x 128
+        return x.reshape(*signals.shape[:2], -1)
 
-        x = nn.Dense(4 * self.hidden, use_bias=False, name="gates")(x.reshape(*signals.shape[:2], -1))
+    def recurrent(self, x: Features, carry: Any) -> tuple[Features, Any]:
+        """The layer along the night: its outputs `[batch, time, features]`, and its last state or None."""
+        x = nn.Dense(4 * self.hidden, use_bias=False, name="gates")(x)
         zeros = jnp.zeros((len(x), self.hidden), x.dtype)
         carry, x = _PeepholeLSTM(name="lstm")(carry or (zeros, zeros), x)
-        return nn.Dense(self.n_classes, name="head")(drop(x)), carry
+        return x, carry
 
 
 class PeepholeCell(nn.Module):

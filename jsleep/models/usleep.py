@@ -34,29 +34,33 @@ class USleep(nn.Module):
 
     @nn.compact
     def __call__(self, signals: Signals, train: bool = False) -> Logits:
-        def block(x: Array, width: int, size: int) -> Array:
-            x = nn.elu(nn.Conv(width, (size,), kernel_init=_GLOROT)(x))
-            return nn.BatchNorm(not train, momentum=self.momentum, epsilon=1e-3)(x)
-
         batch, time, channels, samples = signals.shape
         widths = _widths(self.filters, self.depth)
 
+        # The encoder.
         x, skips = signals.mT.reshape(batch, -1, channels), []
         for width in widths[:-1]:
-            x = block(x, width, 9)
+            x = self.block(x, width, 9, train)
             skips.append(x)
             x = nn.max_pool(jnp.pad(x, [(0, 0), (x.shape[1] % 2, 0), (0, 0)]), (2,), (2,))
-        x = block(x, widths[-1], 9)
+        x = self.block(x, widths[-1], 9, train)
 
+        # The decoder.
         for skip in reversed(skips):
             _, length, width = skip.shape
-            x = block(jnp.repeat(x, 2, axis=1), width, 2)[:, :length]
-            x = block(jnp.concatenate([x, skip], axis=-1), width, 9)
+            x = self.block(jnp.repeat(x, 2, axis=1), width, 2, train)[:, :length]
+            x = self.block(jnp.concatenate([x, skip], axis=-1), width, 9, train)
 
+        # The segment classifier.
         x = jnp.tanh(nn.Dense(widths[0], kernel_init=_GLOROT)(x))
         x = x.reshape(batch, time, samples, -1).mean(axis=2)
         x = nn.elu(nn.Dense(self.n_classes, kernel_init=_GLOROT)(x))
         return nn.Dense(self.n_classes, kernel_init=_GLOROT)(x)
+
+    def block(self, x: Float[Array, "batch samples features"], width: int, size: int, train: bool) -> Array:
+        """What each level is made of. It keeps the length, and gives `width` features."""
+        x = nn.elu(nn.Conv(width, (size,), kernel_init=_GLOROT)(x))
+        return nn.BatchNorm(not train, momentum=self.momentum, epsilon=1e-3)(x)
 
 
 class ChannelPairs(nn.Module):

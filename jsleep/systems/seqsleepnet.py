@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 import jsleep
 
-BINS = 129
+BINS = 129  # Of a transform of 256 samples.
 
 
 def spectrograms(night: Any) -> Float[np.ndarray, "epochs channels frames bins"]:

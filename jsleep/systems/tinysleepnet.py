@@ -29,7 +29,7 @@ class TinySleepNet(jsleep.Config):
         "learning_rate": 1e-3,
         "batch_size": 4,
         "sequence_length": 10,
-        "norm_momentum": 0.9,
+        "norm_momentum": 0.9,  # Only variant=paper predicts with the running statistics.
         "validation": 0.0,
     }
     tiny: ClassVar[Mapping[str, Any]] = {"filters": 2, "hidden": 8, "batch_size": 2, "sequence_length": 8}

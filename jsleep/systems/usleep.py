@@ -45,7 +45,7 @@ class USleep(jsleep.Config):
         "learning_rate": 5e-3,
         "depth": 6,  # All 12 levels take minutes to compile on a CPU.
         "sequence_length": 2,
-        "norm_momentum": 0.9,
+        "norm_momentum": 0.9,  # Only variant=paper predicts with the running statistics.
         "validation": 0.0,
     }
     tiny: ClassVar[Mapping[str, Any]] = {"depth": 1, "filters": 3, "batch_size": 4, "sequence_length": 3}
