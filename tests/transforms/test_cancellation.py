@@ -11,6 +11,8 @@ from jsleep import transforms
 from tests.transforms.signals import assert_close, eeg_like, ill_conditioned
 from tests.transforms.table import TABLE, tsfresh
 
+pytestmark = pytest.mark.slow
+
 SIGNALS = ill_conditioned()
 # Their errors scale with the input's largest values, not with each output.
 LINEAR = ("frft", "resample", "resample_poly", "sosfilt", "sosfiltfilt", "stft")

@@ -13,6 +13,7 @@ from tests.transforms.signals import assert_close, eeg_like
 from tests.transforms.table import lempel_ziv, tsfresh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [
@@ -33,6 +34,7 @@ def test_butterworth_filters_equal_scipy_in_float32_despite_an_offset(design):
         np.testing.assert_allclose(getattr(transforms, name)(x, sos), expected, atol=1e-4 * expected.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sos", [[[0.5, 0, 0, 1, 0, 0]], [[1, 2, 1, 1, 0, 0]], [[1, 0, 0, 1, -1.8, 0.81]] * 2]
 )
@@ -97,6 +99,7 @@ def test_values_on_the_edges_of_bins_fall_as_in_numpy():
     assert_close(transforms.binned_entropy(x, 4), tsfresh("binned_entropy", 4)(x), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 3])
 def test_an_autoregression_of_a_short_signal_with_an_offset_equals_tsfresh(order):
     x = eeg_like(2, 41) + 300
@@ -110,6 +113,7 @@ def test_the_gradient_of_a_ratio_of_tiny_powers_is_finite():
     assert gradient.any()
 
 
+@pytest.mark.slow
 def test_scale_free_measures_are_the_same_in_volts_and_with_an_offset():
     def measures(x):
         return (

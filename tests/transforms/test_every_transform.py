@@ -18,6 +18,11 @@ from tests.transforms.signals import assert_close, assert_lowers_for_accelerator
 from tests.transforms.table import TABLE
 
 every = pytest.mark.parametrize("name", TABLE)
+# Compiling a gradient takes most of a second, so the quick tests take one transform of each kind.
+QUICK = ("frft", "hjorth", "sosfiltfilt", "welch")
+every_gradient = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow]) for name in TABLE]
+)
 
 
 def call(name, x):
@@ -77,7 +82,7 @@ def test_real_epochs_match_the_reference(name, epochs):
         assert_close(ours, theirs)
 
 
-@every
+@every_gradient
 def test_leading_axes_jit_and_vmap_change_nothing(name):
     x = eeg_like(6, 3000)
     flat = per_signal(name, call(name, x))
@@ -118,7 +123,7 @@ def test_a_masked_sample_is_a_nan_or_is_refused(name):
             jax.tree.map(np.testing.assert_array_equal, call(name, given), call(name, masked.filled(np.nan)))
 
 
-@every
+@every_gradient
 def test_the_gradient_is_that_of_the_reference_and_finite_on_flat_epochs(name):
     x, direction = eeg_like(6, 3000), eeg_like(6, 3000, seed=1).astype(float)
     ahead, behind = (total(per_signal(name, TABLE[name].reference(x + h * direction))) for h in (1e-8, -1e-8))

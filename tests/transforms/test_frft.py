@@ -28,6 +28,7 @@ def wave_packet(n):
     return (hermite_gaussian(1, n) + 0.1j * hermite_gaussian(4, n)).astype(np.complex64)
 
 
+@pytest.mark.slow
 @lengths
 @traced_or_not
 def test_whole_orders_are_the_identity_the_dft_and_the_reflection(n, form):
@@ -47,6 +48,7 @@ def test_hermite_gaussians_are_eigenfunctions(n, form, order, degree):
     assert error(frft(x, form(order)), np.exp(-0.5j * np.pi * order * degree) * x) < 1e-4
 
 
+@pytest.mark.slow
 @lengths
 @given(first=orders, second=orders)
 def test_orders_add(n, first, second):
@@ -55,6 +57,7 @@ def test_orders_add(n, first, second):
     assert error(twice, frft(x, jnp.float32(first + second))) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "tolerance"), [(np.asarray, 1e-5), (jnp.asarray, 1e-3)])
 def test_real_epochs_match_torch_frft_by_every_route(real_data, form, tolerance):
     x = real_epochs(real_data, (0.5, 35), 1)[100:102]
@@ -62,6 +65,7 @@ def test_real_epochs_match_torch_frft_by_every_route(real_data, form, tolerance)
     assert error(frft(x, form(angles)), peer_frft(x.astype(float), angles)) < tolerance
 
 
+@pytest.mark.slow
 @lengths
 @pytest.mark.parametrize("order", [0.0, 1e-4, 0.3, 0.5, 1.0, 1.5, 1.8, 2.0, -0.2, -1.0, -2.0, 4.0])
 def test_the_derivative_in_the_order_is_the_closed_form(n, order):
@@ -70,6 +74,7 @@ def test_the_derivative_in_the_order_is_the_closed_form(n, order):
     assert error(slope, -1.5j * np.pi * np.exp(-1.5j * np.pi * order) * x) < 1e-3
 
 
+@pytest.mark.slow
 def test_gradients_in_signal_and_order_match_differences_under_vmap():
     x, weights = eeg_like(64), eeg_like(64, seed=1)
     angles = np.array([0.2, 0.7, -1.7, 0, 1, 2], np.float32)
@@ -87,6 +92,7 @@ def test_gradients_in_signal_and_order_match_differences_under_vmap():
     np.testing.assert_allclose(by_signal @ x, reference(angles), 1e-3)  # It is linear in the signal.
 
 
+@pytest.mark.slow
 @traced_or_not
 def test_the_axes_of_the_orders_come_before_the_samples(form):
     x, angles = eeg_like(3, 7, 30), np.array([[0.1, 0.6, 2.0], [1.0, -0.7, 0.0]])
@@ -95,6 +101,7 @@ def test_the_axes_of_the_orders_come_before_the_samples(form):
     assert error(together[2, 6].reshape(6, 30), peer_frft(x[2, 6:].astype(float), angles.ravel())[0]) < 1e-5
 
 
+@pytest.mark.slow
 def test_float64_is_kept_where_it_is_enabled():
     x = eeg_like(1, 100).astype(float)
     with jax.enable_x64():

@@ -19,6 +19,7 @@ def assert_equals_scipy(name, n, **options):
     assert_close(getattr(transforms, name)(x, 128.5, **options), expected)
 
 
+@pytest.mark.slow
 @segmented
 @pytest.mark.parametrize(
     "options",
@@ -35,6 +36,7 @@ def test_lengths_overlaps_and_windows_equal_scipy(name, options):
     assert_equals_scipy(name, 301, **options)
 
 
+@pytest.mark.slow
 @segmented
 @settings(max_examples=8)
 @given(nperseg=st.integers(3, 40), step=st.integers(1, 40), more=st.integers(0, 50))
@@ -55,6 +57,7 @@ def test_welch_with_no_segment_length_is_the_periodogram():
     assert_close(transforms.welch(x, 100, None), scipy.signal.periodogram(x.astype(float), 100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "bandwidth"), [(301, None), (9, None), (300, 3.3), (200, 0.5), (200, 0.9), (3000, 2)]
 )
