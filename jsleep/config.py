@@ -78,7 +78,7 @@ _OF_COHORT = Tag.COHORT | Tag.READING
 class Settings:
     """How to cross-validate, whatever the data. `Config` and `cross_validate` both have these.
 
-    `runs.planning.make_job` carries them out.
+    `runs.job.make_job` carries them out.
     """
 
     name: ClassVar[str] = "unnamed"

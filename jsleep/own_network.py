@@ -1,6 +1,7 @@
 """Cross-validating an ordinary Flax module on arrays, in the same loop as the command."""
 
 import dataclasses
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -11,26 +12,28 @@ import numpy as np
 import optax
 from jaxtyping import Float, Int
 
+from jsleep.config import Settings, Tag, setting, tagged
 from jsleep.data.cohorts.subjects import assumption, key
 from jsleep.data.night import EPOCH_SECONDS, STAGES, UNSCORED
-from jsleep.errors import InputError
+from jsleep.errors import InputError, suggestion
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.stages import checked_epoch_seconds
+from jsleep.kernels.numerics import Kernels, Precision
 from jsleep.runs import arrays
-from jsleep.runs.job import Job, carry_out, claim
+from jsleep.runs.job import Done, Job, carry_out, claim, make_job
+from jsleep.runs.monitor import Note
 from jsleep.training import capacity
 from jsleep.training.batches import Sequences
 from jsleep.training.cross_validation import training_examples
-from jsleep.training.dataset import Examples
+from jsleep.training.dataset import Dataset, Examples
 from jsleep.training.history import CURVES
 from jsleep.training.inputs import finite_rows
 from jsleep.training.network import batch_shape, output_shapes, users_weights
 from jsleep.training.network_check import check_network
 from jsleep.training.predictor import Predictor
-from jsleep.training.services import Options
-from jsleep.training.splits import Assignment, Design, assigned, make_folds
+from jsleep.training.splits import Assignment, assigned
 from jsleep.training.stack import Stack
-from jsleep.training.system import Phase, Split, System, cross_entropy
+from jsleep.training.system import Phase, System, cross_entropy
 from jsleep.training.trees import PyTree
 from jsleep.workdir import as_path
 
@@ -80,36 +83,18 @@ class Result:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Settings:
-    """What a workdir records. The network, loss, optimiser and folds are recorded by their behaviour."""
+class ArrayConfig(Settings):
+    """The arguments of `cross_validate` that a workdir records. The rest is recorded by its behaviour."""
 
     name: ClassVar[str] = "cross_validate"
 
     data: str = "arrays"
+    folds: int = setting(5, "the number of folds.", Tag.BY_CONTENT, least=2)
     epochs: int = 20
-    sequence_length: int = 20
-    batch_size: int = 16
-    seed: int = 0
-    validation: float = 0.0
-    patience: int = 0
+    sequence_length: int = setting(20, "the consecutive epochs in a sequence.", least=1)
+    batch_size: int = setting(16, "the sequences in a batch.", least=1)
     standardise: bool = False
     epoch_seconds: float = EPOCH_SECONDS
-
-    def __post_init__(self) -> None:
-        for field, least in {
-            "epochs": 1,
-            "sequence_length": 1,
-            "batch_size": 1,
-            "seed": 0,
-            "patience": 0,
-        }.items():
-            if not isinstance(value := getattr(self, field), int | np.integer) or value < least:
-                raise InputError(f"{field} must be a whole number, {least} or more, not {value!r}.")
-            object.__setattr__(self, field, int(value))
-        if not 0 <= self.validation < 1:
-            raise InputError(
-                f"validation is a share of the subjects, from 0 to below 1, not {self.validation}."
-            )
 
 
 def cross_validate(
@@ -131,7 +116,10 @@ def cross_validate(
     standardise: bool = False,
     classes: Sequence[str] | None = None,
     epoch_seconds: float = EPOCH_SECONDS,
+    precision: Precision = "float32",
+    kernels: Kernels = "fast",
     overwrite: bool = False,
+    **execution: Any,
 ) -> Result:
     """Trains all folds of a network at once, and predicts every scored epoch with the fold that tests it.
 
@@ -163,7 +151,12 @@ def cross_validate(
         then expect scaled inputs, while `Result.predict` scales them itself.
       classes: their names. By default W, N1, N2, N3 and REM if the network gives five.
       epoch_seconds: the length of an epoch, for the onsets, the hypnograms and the sleep statistics of a comparison.
+      precision: of products and convolutions: `float32`; `bfloat16`, with the weights kept in float32; or `fast`,
+        which is float32 on a CPU, TF32 on recent GPUs and bfloat16 on a TPU.
+      kernels: `plain` turns off the fast forms of layers on a CPU. The results are the same within rounding.
       overwrite: start again in a `workdir` that holds another network, other settings or other data.
+      **execution: the other settings of `Config` that do not change the result: `deterministic`, `folds_at_once`,
+        `folds_in_memory` and `checkpoint_seconds`.
 
     Raises:
       InputError: a `ValueError` that says which argument is wrong, and why.
@@ -172,12 +165,18 @@ def cross_validate(
       >>> import flax.linen as nn, numpy as np, optax, jsleep
       >>> rng = np.random.default_rng(0)
       >>> stages = [rng.integers(5, size=100) for night in range(4)]
-      >>> inputs = [np.eye(5)[own] + 0.1 * rng.normal(size=(100, 5)) for own in stages]
+      >>> inputs = [np.eye(5)[night] + 0.1 * rng.normal(size=(100, 5)) for night in stages]
       >>> result = jsleep.cross_validate(nn.Dense(5), inputs, stages, folds=2, optimizer=optax.adam(0.2))
       >>> result.kappa > 0.9, result.predicted[0].shape, len(result.weights)
       (True, (100,), 2)
     """
-    settings = _Settings(
+    known = tagged(Tag.EXECUTION, Settings)
+    if unknown := [name for name in execution if name not in known]:
+        arguments = {*inspect.signature(cross_validate).parameters, *known} - {"execution"}
+        raise InputError(
+            f"cross_validate has no argument {unknown[0]!r}. {suggestion(unknown[0], arguments)}"
+        )
+    config = ArrayConfig(
         epochs=epochs,
         sequence_length=sequence_length,
         batch_size=batch_size,
@@ -186,113 +185,107 @@ def cross_validate(
         patience=patience,
         standardise=bool(standardise),
         epoch_seconds=checked_epoch_seconds(epoch_seconds),
+        precision=precision,
+        kernels=kernels,
+        **execution,
     )
-    dataset, fingerprint = arrays.dataset_of(inputs, stages, subjects, settings.epoch_seconds)
-    assignment = _assignment(folds, dataset.subject_names, by_number=subjects is None)
-    design = Design(folds=2 if assignment else int(folds), seed=settings.seed, assignment=assignment)  # type: ignore[arg-type]
-    made = make_folds(dataset, Split(validation=settings.validation), design)
-    validates = all(len(fold.validation) for fold in made)
-    if patience and not validates:
-        raise InputError(
-            "patience needs validation subjects in every fold: give validation=0.2, and three subjects."
-        )
-    if validation and not validates:
-        warnings.warn(
-            "No subject can be spared for validation, so training runs to its last pass.", stacklevel=2
-        )
+    dataset, fingerprint = arrays.dataset_of(inputs, stages, subjects, config.epoch_seconds)
+    assignment = None
+    if isinstance(folds, int | np.integer):
+        config = dataclasses.replace(config, folds=int(folds))
+    else:
+        assignment = _assignment(folds, dataset.subject_names, by_number=subjects is None)
     phase = Phase(
         name=_NETWORK,
         network=network,
-        batches=Sequences(settings.batch_size, settings.sequence_length),
-        epochs=settings.epochs,
+        batches=Sequences(config.batch_size, config.sequence_length),
+        epochs=config.epochs,
         optimizer=_optimizer(optimizer),
         loss=loss,
         fit=_moments if standardise else None,
         project=_standardised if standardise else None,
-        keep_best=any(len(fold.validation) for fold in made),
-        patience=settings.patience,
     )
-    examples = training_examples(dataset, made[0])
-    names = _classes(phase, examples, classes)
-    check_network(phase, examples)
-    data = {
-        "name": "arrays",
-        "simulated": False,
-        "n_nights": len(inputs),
-        "n_subjects": len(dataset.subject_names),
-    }
-    unidentified = len(inputs) if subjects is None else 0
+    job = _job(config, phase, dataset, assignment, fingerprint, classes, has_subjects=subjects is not None)
+    for note in job.notes:
+        if note.code == "no_validation":
+            warnings.warn(note.text, stacklevel=2)
+    done = carry_out(job, None if workdir is None else claim(job, as_path(workdir), overwrite))
+    return _result(job, done, subjects, arrays.columns_of(inputs))
+
+
+def _job(
+    config: ArrayConfig,
+    phase: Phase,
+    dataset: Dataset,
+    assignment: Assignment | None,
+    fingerprint: str,
+    classes: Sequence[str] | None,
+    has_subjects: bool,
+) -> Job:
+    n_nights = len(dataset.night_names)
     facts = {
-        "data": data,
+        "data": {
+            "name": "arrays",
+            "simulated": False,
+            "n_nights": n_nights,
+            "n_subjects": len(dataset.subject_names),
+        },
         "channels": [],
         "protocol": "subject",
-        "epoch_seconds": settings.epoch_seconds,
-        "unidentified_nights": unidentified,
-        "notes": [assumption(unidentified, len(inputs))] if unidentified else [],
+        "epoch_seconds": config.epoch_seconds,
+        "unidentified_nights": 0 if has_subjects else n_nights,
         "published": None,
     }
-    job = Job(
-        config=settings,
-        system=System(inputs=np.asarray, classes=names, phases=(phase,)),
-        dataset=dataset,
-        folds=made,
-        options=Options(seed=settings.seed),
-        fingerprint=fingerprint,
-        observed={},
-        facts=facts,
-    )
-    outcomes, predictions, summary = carry_out(
-        job, None if workdir is None else claim(job, as_path(workdir), overwrite)
-    )
+    notes = [] if has_subjects else [Note("unidentified", assumption(n_nights, n_nights))]
+    system = System(inputs=np.asarray, phases=(phase,))
+    job = make_job(config, system, dataset, assignment, fingerprint=fingerprint, facts=facts, notes=notes)
+    if any(len(fold.validation) for fold in job.folds):  # Otherwise there is no best pass to keep.
+        system = job.system
+    examples = training_examples(dataset, job.folds[0])
+    names = _classes(phase, examples, classes)
+    check_network(phase, examples)
+    return dataclasses.replace(job, system=dataclasses.replace(system, classes=names))
 
-    predicted = np.full(len(dataset.labels), UNSCORED)
-    probabilities = np.full((len(predicted), len(names)), np.nan, np.float32)
-    tested = np.sort(np.concatenate([fold.test for fold in made]))
+
+def _result(job: Job, done: Done, subjects: Sequence[Any] | None, columns: arrays.Columns) -> Result:
+    outcomes, predictions, summary = done
+    predicted = np.full(len(job.dataset.labels), UNSCORED)
+    probabilities = np.full((len(predicted), len(job.system.classes)), np.nan, np.float32)
+    tested = np.sort(np.concatenate([fold.test for fold in job.folds]))
     predicted[tested], probabilities[tested] = predictions.predicted, predictions.probabilities
-    edges = np.flatnonzero(np.diff(dataset.night)) + 1
-    given = {
-        key(subject): subject
-        for subject in reversed([] if subjects is None else np.asarray(subjects, object).tolist())
-    }
+    night_starts = np.flatnonzero(np.diff(job.dataset.night)) + 1
+    # Each subject is returned as it was first given.
+    given = [] if subjects is None else np.asarray(subjects, object).tolist()
+    spellings = {key(subject): subject for subject in reversed(given)}
     sides: Any = {
-        side: [[given.get(key(name), name) for name in fold[side]] for fold in summary["folds"]]
+        side: [[spellings.get(key(name), name) for name in fold[side]] for fold in summary["folds"]]
         for side in ("test_subjects", "train_subjects", "validation_subjects")
     }
-    variables = [outcome.variables[_NETWORK] for outcome in outcomes]
+    network, variables = job.system.phases[0].network, [outcome.variables[_NETWORK] for outcome in outcomes]
     curves = {name: [getattr(outcome.records[_NETWORK], name) for outcome in outcomes] for name in CURVES}
     return Result(
         accuracy=summary["accuracy"],
         macro_f1=summary["macro_f1"],
         kappa=np.nan if summary["kappa"] is None else summary["kappa"],
         **sides,
-        predicted=np.split(predicted, edges),
-        probabilities=np.split(probabilities, edges),
+        predicted=np.split(predicted, night_starts),
+        probabilities=np.split(probabilities, night_starts),
         weights=[users_weights(network, jax.tree.map(jax.numpy.asarray, fold)) for fold in variables],
         curves={name: values for name, values in curves.items() if any(values)},
         predictions=predictions,
         summary=summary,
-        _ensemble=_Ensemble(
-            phase, variables, dataset.inputs.shape[1:], arrays.columns_of(inputs), len(names)
-        ),
+        _ensemble=_Ensemble(job, variables, columns),
     )
 
 
 class _Ensemble:
-    def __init__(
-        self,
-        phase: Phase,
-        variables: list[PyTree],
-        input_shape: tuple[int, ...],
-        columns: arrays.Columns,
-        n_classes: int,
-    ) -> None:
-        self._variables, self._shape, self._columns, self._n_classes = (
-            variables,
-            input_shape,
-            columns,
-            n_classes,
-        )
-        self._predictor = Predictor(phase, Stack(1, devices=jax.local_devices()[:1]), input_shape)
+    """The folds' weights, ready to predict. It keeps no reference to the job, which holds all the inputs."""
+
+    def __init__(self, job: Job, variables: list[PyTree], columns: arrays.Columns) -> None:
+        self._variables, self._columns = variables, columns
+        self._shape, self._n_classes = job.dataset.inputs.shape[1:], len(job.system.classes)
+        stack = Stack(1, devices=jax.local_devices()[:1], numerics=job.options.numerics)
+        self._predictor = Predictor(job.system.phases[0], stack, self._shape)
 
     def predict(self, night: Any, fold: int | None) -> np.ndarray:
         inputs = arrays.checked_inputs("inputs", night, self._columns).astype(np.float32)
@@ -302,21 +295,15 @@ class _Ensemble:
             )
         if fold is not None and fold not in range(len(self._variables)):
             raise InputError(f"There is no fold {fold}; they are numbered 0 to {len(self._variables) - 1}.")
-        found, rows = (
-            np.full((len(inputs), self._n_classes), np.nan, np.float32),
-            np.flatnonzero(finite_rows(inputs)),
-        )
+        found = np.full((len(inputs), self._n_classes), np.nan, np.float32)
+        rows = np.flatnonzero(finite_rows(inputs))
         if len(rows):
             members = self._variables if fold is None else [self._variables[fold]]
             found[rows] = self._predictor.mean_of(members, inputs, rows)
         return found
 
 
-def _assignment(folds: Any, subjects: Sequence[str], by_number: bool) -> Assignment | None:
-    if isinstance(folds, int | np.integer):
-        if folds < 2:
-            raise InputError(f"folds must be 2 or more, not {folds}.")
-        return None
+def _assignment(folds: Any, subjects: Sequence[str], by_number: bool) -> Assignment:
     try:
         groups = dict(folds) if isinstance(folds, Mapping) else dict(enumerate(folds))
         is_valid = all(not isinstance(group, str) and len(group) for group in groups.values())

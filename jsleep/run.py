@@ -14,7 +14,7 @@ from jsleep import results
 from jsleep.config import Config
 from jsleep.errors import InputError
 from jsleep.runs import forecast, published, stored
-from jsleep.runs.job import Job, carry_out, claim, explain_again, reopen
+from jsleep.runs.job import Job, Rules, carry_out, claim, explain_again, reopen
 from jsleep.runs.lending import Lender
 from jsleep.runs.monitor import Console, say
 from jsleep.runs.preparation import prepare
@@ -23,7 +23,7 @@ from jsleep.runs.study import open_cohort as open_cohort
 from jsleep.runs.user_code import shared_settings
 from jsleep.training.cross_validation import training_examples
 from jsleep.training.network_check import check_network
-from jsleep.workdir import as_path, config_record, earlier_run, holds, read_results
+from jsleep.workdir import READING_FIELDS, as_begun, as_path, config_record, earlier_run, holds, read_results
 
 __all__ = ["run"]
 
@@ -66,7 +66,7 @@ def run_in(
     check_start(config, [folder], overwrite)
     earlier = earlier_run(folder, config, overwrite)
     try:
-        job = dataclasses.replace(prepare(config, earlier), lender=lender)
+        job = dataclasses.replace(prepare(as_begun(config, earlier), rules_of(earlier)), lender=lender)
     except InputError as error:
         if not is_finished_on(config, folder, earlier):
             raise
@@ -89,6 +89,20 @@ def run_in(
         return published.with_differences(read_results(folder))
     _introduce(job)
     return carry_out(job, claimed).summary
+
+
+def rules_of(record: Mapping[str, Any] | None) -> Rules | None:
+    """The rules that the run of this run.json began with."""
+    if not record or record["format_version"] > 2:
+        return Rules() if record else None
+    is_first = record["format_version"] == 1
+    return Rules(
+        spare_dead_channels=not is_first,
+        manifest_folds=not is_first,
+        refuse_leaks=False,
+        starter="starter-0.1.0" if is_first else "starter",
+        first_reading={key: record["config"].get(key, getattr(Config, key)) for key in READING_FIELDS},
+    )
 
 
 def check_start(config: Config, folders: Iterable[epath.Path], overwrite: bool) -> None:
@@ -123,8 +137,8 @@ def _introduce(job: Job) -> None:
         f"subjects, {np.sum(dataset.labels >= 0):,} scored epochs, {len(job.folds)} fold{'s' * (len(job.folds) > 1)}, "
         f"{results.devices()}."
     )
-    for note in job.facts["notes"]:
-        say(note)
+    for note in job.notes:
+        say(note.text)
 
 
 class _CallableModule(types.ModuleType):

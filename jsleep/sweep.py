@@ -12,9 +12,7 @@ import numpy as np
 from etils import epath
 
 from jsleep import results
-from jsleep.comparing.comparison import SWEEP, SWEEP_FILES, TABLE_FILES
-from jsleep.comparing.comparison import compare as compare
-from jsleep.comparing.comparison import show as show
+from jsleep.comparing.comparison import SWEEP, SWEEP_FILES, TABLE_FILES, compare, show
 from jsleep.comparing.score_rows import Row, description, intervals_of
 from jsleep.config import Config
 from jsleep.errors import InputError
@@ -24,12 +22,20 @@ from jsleep.evaluation.read_back import read_predictions
 from jsleep.experiment import Sweep, runs_of
 from jsleep.report import manuscript
 from jsleep.report.comparison import Report
-from jsleep.run import check_start, is_finished_on, run, run_in
+from jsleep.run import check_start, is_finished_on, rules_of, run, run_in
 from jsleep.runs.job import Job
 from jsleep.runs.lending import Lender
 from jsleep.runs.monitor import quietly, say
 from jsleep.runs.preparation import open_system, prepare
-from jsleep.workdir import WORKDIR_FORMAT, as_path, earlier_run, is_current, read_record, read_results
+from jsleep.workdir import (
+    WORKDIR_FORMAT,
+    as_begun,
+    as_path,
+    earlier_run,
+    is_current,
+    read_record,
+    read_results,
+)
 from jsleep.written import Written
 
 _VALIDATION = 0.2
@@ -128,9 +134,11 @@ def check(sweep: Sweep, runs: Mapping[str, Config], earlier: Mapping[str, Any]) 
         try:
             with quietly():
                 if not (sweep.choose_on_validation or sweep.against_first):
-                    open_system(config, is_new=not earlier.get(label))
+                    open_system(config, rules_of(earlier.get(label)))
                     continue
-                shared = _must_share(sweep, prepare(config, earlier.get(label)))
+                shared = _must_share(
+                    sweep, prepare(as_begun(config, earlier.get(label)), rules_of(earlier.get(label)))
+                )
         except InputError as error:
             raise InputError(f"The run {label!r} cannot work. {error}") from error
         if first and (differing := [name for name in shared if shared[name] != first[2][name]]):

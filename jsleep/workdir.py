@@ -121,6 +121,7 @@ def earlier_run(
     # Files are compared by content.
     then = config_record(type(config)()) | stored_settings(config, record["config"])
     by_content = {"data", "test_data", "split"} if record["format_version"] > 1 else {"data"}
+    by_content |= {"folds"} if config.name == "cross_validate" else set()
     by_content |= set() if is_current(record) else set(READING_FIELDS)
     now = config_record(config)
     now = config_record(as_begun(config, record)) | {key: now[key] for key in asked_for if key in now}

@@ -15,7 +15,6 @@ from sklearn.metrics import cohen_kappa_score
 
 import jsleep
 from jsleep.runs import checkpoints
-from jsleep.training.services import Options
 from tests.tiny import ROOT
 
 
@@ -126,9 +125,8 @@ def test_a_test_nights_inputs_and_stages_leave_its_folds_weights_unchanged(netwo
     assert same == [True, False]
 
 
-def test_folds_under_one_vmap_equal_folds_in_turn(network, result, monkeypatch):
-    monkeypatch.setattr("jsleep.own_network.Options", functools.partial(Options, folds_at_once=2))
-    stacked = quickly(network, *nights())
+def test_folds_under_one_vmap_equal_folds_in_turn(network, result):
+    stacked = quickly(network, *nights(), folds_at_once=2)
     np.testing.assert_allclose(*(np.concatenate(own.probabilities) for own in (stacked, result)), atol=5e-3)
 
 
@@ -141,9 +139,8 @@ def test_a_workdir_resumes_returns_a_finished_run_and_refuses_another(network, r
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jsleep.own_network.Options", functools.partial(Options, checkpoint_seconds=0))
         patch.setattr(checkpoints.Checkpoints, "save", save_and_break)
-        quickly(network, *nights(), workdir=tmp_path)
+        quickly(network, *nights(), workdir=tmp_path, checkpoint_seconds=0)
     for _ in ("resumed", "finished"):
         again = quickly(network, *nights(), workdir=tmp_path)
         np.testing.assert_equal(again.probabilities, result.probabilities)
@@ -215,9 +212,15 @@ def test_an_optimiser_with_unusual_state_trains_and_resumes(optimizer, tmp_path,
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jsleep.own_network.Options", functools.partial(Options, checkpoint_seconds=0))
         patch.setattr(checkpoints.Checkpoints, "save", save_and_break)
-        quickly(nn.Dense(5), *nights(), optimizer=optimizer, standardise=True, workdir=tmp_path)
+        quickly(
+            nn.Dense(5),
+            *nights(),
+            optimizer=optimizer,
+            standardise=True,
+            workdir=tmp_path,
+            checkpoint_seconds=0,
+        )
     assert (
         quickly(nn.Dense(5), *nights(), optimizer=optimizer, standardise=True, workdir=tmp_path).accuracy
         > 0.7
@@ -265,7 +268,10 @@ class Flagged(nn.Module):
         ({"folds": [[0, 1], [2, 3, 4]]}, "no subject night4"),
         ({"folds": ["night0", "night1"]}, "list of lists"),
         ({"patience": 2}, "patience needs validation"),
-        ({"epochs": 0}, "epochs must be a whole number, 1 or more"),
+        ({"epochs": 0}, "epochs must be 1 or more, and a whole number"),
+        ({"folds": 1}, "folds must be 2 or more"),
+        ({"precision": "bfloat"}, "Did you mean bfloat16"),
+        ({"epoch": 3}, "no argument 'epoch'. Did you mean epochs"),
     ],
 )
 def test_a_mistake_is_named(changes, expected):

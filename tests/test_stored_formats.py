@@ -14,11 +14,19 @@ from jsleep.data import load_night, open_cohort
 from jsleep.errors import InputError
 from jsleep.files import digest
 from jsleep.model import MODEL_FORMAT, load_model
-from jsleep.run import run
+from jsleep.run import rules_of, run
 from jsleep.runs.preparation import prepare
 from jsleep.scoring.outputs import STATISTICS_FORMAT
 from jsleep.simulator import SimulatedCohort, write_cohort
-from jsleep.workdir import CODE_FORMAT, RESULTS_FORMAT, WORKDIR_FORMAT, as_path, config_record, earlier_run
+from jsleep.workdir import (
+    CODE_FORMAT,
+    RESULTS_FORMAT,
+    WORKDIR_FORMAT,
+    as_begun,
+    as_path,
+    config_record,
+    earlier_run,
+)
 from tests.fixtures.make import chirps
 from tests.tiny import ROOT, read_predictions, tiny, write_tables
 
@@ -81,9 +89,7 @@ def test_a_workdir_and_a_model_of_format_1_keep_running_statistics(tmp_path):
     config = override(
         systems.default_config("frft_bilstm"), record["config"] | {"data": str(folder / "tables")}
     )
-    assert (
-        config.norm_statistics == "training" and prepare(config, record).config.norm_statistics == "running"
-    )
+    assert config.norm_statistics == "training" and as_begun(config, record).norm_statistics == "running"
     assert load_model(folder / "finished")._config.norm_statistics == "running"
     with pytest.raises(InputError, match="norm_statistics was 'running', now 'training'"):
         earlier_run(folder / "stopped", config, asked_for=["norm_statistics"])
@@ -104,7 +110,7 @@ def test_a_workdir_of_format_1_goes_on_without_the_manifests_folds_that_it_never
     del record["config"]["split"]
     (tmp_path / "run" / "code.json").unlink()
     (tmp_path / "run" / "run.json").write_text(json.dumps(record | {"format_version": 1}))
-    assert len(prepare(config, record | {"format_version": 1}).folds) == 3
+    assert len(prepare(config, rules_of(record | {"format_version": 1})).folds) == 3
     assert run(config, tmp_path / "run") == expected
     assert len(run(config, tmp_path / "new")["folds"]) == 2
 

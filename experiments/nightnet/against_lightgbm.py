@@ -12,7 +12,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jsleep import evaluation, sweep
+from jsleep import evaluation
+from jsleep.comparing import comparison
 from jsleep.config import SIMULATED, Config, override
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.experiment import Task
@@ -71,13 +72,13 @@ class AgainstLightGbm(Task):
         folders: dict[str, Any] = {label: workdir / label.lower() for label in configs}
         for label, config in configs.items():
             run(override(config, shared), folders[label])
-        rows = sweep.compare(folders, against_first=True)
+        rows = comparison.compare(folders, against_first=True)
         for row, folder in zip(rows, folders.values(), strict=True):
             predictions = evaluation.Predictions.from_csv(folder / "predictions.csv")
             row["calibration_error"] = evaluation.calibration_error(
                 predictions.truth, predictions.probabilities
             )
-        sweep.show("nightnet beside LightGBM", rows, workdir)  # type: ignore[arg-type]
+        comparison.show("nightnet beside LightGBM", rows, workdir)  # type: ignore[arg-type]
         for row in rows:
             print(f"Expected calibration error of {row['run']}: {row['calibration_error']:.3f}")
 

@@ -16,11 +16,11 @@ from jsleep.data.recordings import units
 from jsleep.data.recordings.channels import channel_kind
 from jsleep.errors import InputError, check_problems
 from jsleep.files import digest
-from jsleep.runs import cached_inputs, input_cache, memory, sketch
+from jsleep.runs import input_cache, memory, sketch
 from jsleep.runs.identity import Bits
+from jsleep.runs.monitor import Note
 from jsleep.runs.people import Trace
 from jsleep.runs.study import Study, StudyNight
-from jsleep.runs.user_code import shared_settings
 from jsleep.training.dataset import Dataset, Inputs, MappedInputs, aligned_empty
 from jsleep.training.inputs import without_note
 from jsleep.training.system import System
@@ -34,7 +34,8 @@ class Extracted(NamedTuple):
       contents: as for a `Job`.
       sketch, bits: stand for the inputs, within rounding and exactly.
       amplitude_uv: each channel's typical standard deviation in the cohorts that train.
-      notes: what the results must say of the nights that are used.
+      skipped: the problems of the nights that are left out.
+      notes: what the results must say of the nights.
       traces: what each night is known by.
     """
 
@@ -45,12 +46,16 @@ class Extracted(NamedTuple):
     bits: Bits
     amplitude_uv: list[float]
     skipped: list[str]
-    notes: list[str]
+    notes: list[Note]
     traces: list[Trace]
 
     @property
     def fingerprint(self) -> str:
         return digest(list(self.contents.values()))
+
+    @property
+    def tested(self) -> list[StudyNight]:
+        return [night for night in self.nights if night.part.is_test] or self.nights
 
 
 class _Row(NamedTuple):
@@ -62,13 +67,12 @@ class _Row(NamedTuple):
 def extract(config: Config, system: System, study: Study, spare_channels: bool = True) -> Extracted:
     """Reads every night. All that cannot be used are reported together, and skipped only with `skip_bad`.
 
-    With `spare_channels`, a night goes on without its dead channels. Without, as in runs of format 1, only missing,
-    flat and clipped epochs are unusable.
+    `spare_channels` is `Rules.spare_dead_channels`.
     """
     limit, rows, skipped, locks = input_cache.limit_bytes(), list[_Row](), list[str](), list[Any]()
-    counted = "usable" if shared_settings(config)["drop_flat_epochs"] else "present"
+    counted = "usable" if config.drop_flat_epochs else "present"
     for part in study.parts:
-        paths, problems, lock = cached_inputs.fill(config, system, part, spare_channels)
+        paths, problems, lock = input_cache.fill(config, system, part, spare_channels)
         read = []
         for night in (night for night in study.nights if night.part is part and night.entry in paths):
             try:
@@ -114,21 +118,32 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
     }
     amplitude = np.median([row.facts["amplitude"] for row in rows if not row.night.part.is_test], axis=0)
     return Extracted(
-        dataset,
-        list(nights),
-        contents,
-        sketch.of_columns([table["sums"] for table in tables]),
-        bits,
-        [round(float(a), 2) for a in amplitude],
-        skipped,
-        [f"{row.night.name}: {without_note(row.facts['dead'])}" for row in rows if len(row.facts["dead"])],
-        traces,
+        dataset=dataset,
+        nights=list(nights),
+        contents=contents,
+        sketch=sketch.of_columns([table["sums"] for table in tables]),
+        bits=bits,
+        amplitude_uv=[round(float(a), 2) for a in amplitude],
+        skipped=skipped,
+        notes=_notes(dataset, rows, skipped),
+        traces=traces,
     )
+
+
+def _notes(dataset: Dataset, rows: Sequence[_Row], skipped: Sequence[str]) -> list[Note]:
+    notes = [Note("skipped", f"Skipped: {problem}") for problem in skipped]
+    for night, _, facts in rows:
+        if len(facts["dead"]):
+            notes.append(Note("dead_channel", f"{night.name}: {without_note(facts['dead'])}"))
+    if unusable := np.sum((dataset.labels >= 0) & ~dataset.usable):
+        text = f"{unusable} scored epochs have no usable signal. They are tested, but not trained on."
+        notes.append(Note("unusable_epochs", text))
+    return notes
 
 
 def _labelled(system: System, night: StudyNight, path: Path, counted: str) -> dict[str, Any]:
     """A cached night's facts, with the class of each epoch that counts."""
-    facts = cached_inputs.facts_of(path)
+    facts = input_cache.facts_of(path)
     for message in facts["warnings"]:
         warnings.warn(str(message), stacklevel=2)
     labels = system.labels(facts["stages"], facts.get("rk_stages"))

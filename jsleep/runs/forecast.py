@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 
+from jsleep.config import Config
 from jsleep.files import cache_dir
 from jsleep.report.wording import duration, size
 from jsleep.runs import input_cache, memory
@@ -24,6 +25,19 @@ def announce(validation: CrossValidation, caution: Callable[[int], str | None]) 
             f"This is a long run: {_time(costs)} in all on these devices, projected from a few steps. Ctrl-C saves "
             "it, and the same command resumes."
         )
+
+
+def short_schedule_warning(config: Config, updates: int) -> str | None:
+    """A caution if the weights can hardly move: Adam shifts each by about the learning rate an update."""
+    if config.init_from or not 0 < updates < 1000 or updates * config.learning_rate >= 0.05:
+        return None
+    advice = f"--set=epochs={max(40, config.epochs // 2)} --set=learning_rate=1e-3"
+    if config.learning_rate >= 1e-3:
+        advice = f"--set=epochs={config.epochs * -(-100 // updates)}"
+    return (
+        f"This cohort is too small for this schedule: {updates} updates at a learning rate of "
+        f"{config.learning_rate:g} may learn little. Try {advice}, or more nights."
+    )
 
 
 def describe(validation: CrossValidation) -> float:

@@ -1,26 +1,193 @@
-"""The input cache on disk: its layout, its size limit, and who is using it.
+"""The input cache: each night's inputs as files, which later runs reuse.
 
-`inputs-v3/RECIPE/` holds the nights that one recipe gave. Such a shelf is what is used, and removed, as a whole.
+`inputs-v3/RECIPE/` is a shelf: the nights that one recipe gave, used and removed as a whole. The recipe is a digest
+of the settings, the libraries and the source. That is all that the inputs depend on for jsleep's own systems, and
+for a user's that sets `cache_inputs`. Any other system gets a shelf that lasts for one run.
 """
 
+import collections
+import concurrent.futures
 import contextlib
+import dataclasses
+import hashlib
+import io
 import os
 import shutil
 import uuid
+import warnings
 import weakref
 import zipfile
 from collections.abc import Iterator, MutableMapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import filelock
+import jax
 import numpy as np
 
+from jsleep.config import Config, as_dict
+from jsleep.data.cohorts import copies
+from jsleep.data.cohorts.cohort import Entry
+from jsleep.data.night import FeatureTable, Night, as_released
 from jsleep.errors import InputError
-from jsleep.files import cache_dir, replacing
+from jsleep.files import DiskFull, cache_dir, digest, replacing, write_bytes
+from jsleep.runs import identity, sketch, user_code
+from jsleep.runs.monitor import Console
+from jsleep.runs.study import Part
+from jsleep.runtime import cpu_count, in_threads
+from jsleep.training.inputs import night_inputs, without_dead_channels
+from jsleep.training.system import System
 
+Facts = dict[str, Any]
 _FOLDER = "inputs-v3"
 _DEFAULT_LIMIT_GB = 50.0
+_DAMAGED = (OSError, ValueError, EOFError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile)
+
+
+class Cached(NamedTuple):
+    """Each readable night's `.npy` file, the other nights' problems, and the lock that keeps the files."""
+
+    paths: dict[Entry, Path]
+    problems: list[str]
+    lock: filelock.BaseFileLock
+
+
+def fill(config: Config, system: System, part: Part, spare_channels: bool) -> Cached:
+    """Computes the inputs of the nights that the cache lacks. Nights are read in turn, while threads compute."""
+    cohort, problems, fingerprints = part.cohort, {}, {}
+    for entry in cohort.entries:
+        try:
+            fingerprints[entry] = cohort.fingerprint(entry)
+        except (InputError, OSError) as error:
+            problems[entry] = str(error)
+    users = [file for file in user_code.files_of(config, system) if user_code.is_users(str(file))]
+    sources = [*user_code.package_files(), *users]
+    recipe = digest([_settings(config, system, part), spare_channels, user_code.content_digest(sources)])
+    # A file that was saved after Python started may not be the code that is running.
+    is_shared = (system.cache_inputs or user_code.is_ours(type(config))) and user_code.are_as_run(sources)
+    shelf = folder_for(recipe if is_shared else uuid.uuid4().hex)
+    lock, machine = hold(shelf, keep=is_shared), identity.machine()
+    paths = {entry: shelf / f"{digest(fingerprint)}.npy" for entry, fingerprint in fingerprints.items()}
+    pending: collections.deque[tuple[Entry, concurrent.futures.Future[None]]] = collections.deque()
+
+    def is_cached(entry: Entry) -> bool:
+        return _is_intact(paths[entry], fingerprints[entry])
+
+    def store(entry: Entry, night: Night | FeatureTable, facts: Facts) -> None:
+        inputs, computed = _compute(system, entry, night)
+        _write(
+            paths[entry],
+            inputs,
+            facts | computed | {"machine": machine, "is_as_keyed": user_code.are_as_run(sources)},
+        )
+
+    def wait_until(most_pending: int) -> None:
+        while len(pending) > most_pending:
+            entry, future = pending.popleft()
+            try:
+                future.result()
+            except InputError as error:
+                problems[entry] = str(error)
+
+    workers = min(cpu_count(), 8)
+    with (
+        Console().progress(f"Reading {part.name}") as show,
+        concurrent.futures.ThreadPoolExecutor(workers) as pool,
+    ):
+        missing = [
+            entry for entry, found in zip(paths, in_threads(is_cached, list(paths)), strict=True) if not found
+        ]
+        # Each process starts on its own share, and then finds the others' in the cache if they share a disk.
+        order = sorted(range(len(missing)), key=lambda i: (i - jax.process_index()) % jax.process_count())
+        for done, entry in enumerate(missing[i] for i in order):
+            try:
+                if not is_cached(entry):
+                    night, facts = _read(part, entry, system.fs, fingerprints[entry], spare_channels)
+                    pending.append((entry, pool.submit(store, entry, night, facts)))
+            except (_ChangedError, DiskFull):
+                raise
+            except (InputError, OSError) as error:
+                problems[entry] = str(error)
+            wait_until(workers if done else 0)  # The first goes alone, since it compiles.
+            show((done + 1 - len(pending)) / len(missing), "")
+        wait_until(0)
+        show(1.0, "")
+    good = {entry: path for entry, path in paths.items() if entry not in problems}
+    return Cached(good, [*cohort.problems, *(problems[e] for e in cohort.entries if e in problems)], lock)
+
+
+def facts_of(path: Path) -> Facts:
+    """The facts in the `.npz` file beside a night's `.npy`. The archive's own checksums are checked as it is read."""
+    with path.with_suffix(".npz").open("rb") as file, np.load(file) as stored:
+        return dict(stored)
+
+
+class _ChangedError(InputError):
+    """The night is not a bad one, so `skip_bad` must not leave it out."""
+
+
+def _read(
+    part: Part, entry: Entry, fs: int, fingerprint: str, spare_channels: bool
+) -> tuple[Night | FeatureTable, Facts]:
+    with warnings.catch_warnings(
+        record=True
+    ) as caught:  # A run that takes the night from the cache repeats them.
+        warnings.simplefilter("always", UserWarning)
+        night = part.cohort.load(entry, part.channels, fs)
+    if part.cohort.fingerprint(entry) != fingerprint:
+        raise _ChangedError(f"{entry.name}: its files changed while they were read. Give the command again.")
+    messages = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
+    facts = {"fingerprint": fingerprint, "warnings": np.array(messages, str), "marks": copies.marks_of(night)}
+    dead: list[str] = []
+    if isinstance(night, Night):
+        night, dead = without_dead_channels(night) if spare_channels else (as_released(night), [])
+    return night, facts | {"dead": np.array(dead, str)}
+
+
+def _compute(system: System, entry: Entry, night: Night | FeatureTable) -> tuple[np.ndarray, Facts]:
+    try:
+        inputs, present, usable = night_inputs(system, night)
+    except InputError as error:
+        raise InputError(f"{entry.name}: {error}") from error
+    facts = {"stages": night.stages, "present": present, "usable": usable, "offset": 0.0, "amplitude": []}
+    facts["sums"] = sketch.sums_of_columns(inputs)
+    if isinstance(night, Night):
+        facts["offset"], facts["unit_is_given"] = night.offset, night.unit_is_given
+        if night.rk_stages is not None:
+            facts["rk_stages"] = night.rk_stages
+        if present.any():
+            typical = usable if usable.any() else present
+            facts["amplitude"] = np.median(night.signals.std(axis=-1)[typical], axis=0)
+    return np.ascontiguousarray(inputs), facts
+
+
+def _write(path: Path, inputs: np.ndarray, facts: Facts) -> None:
+    # Each file appears whole, and the facts vouch for the inputs, so writers need no lock.
+    content = io.BytesIO()
+    np.save(content, inputs)
+    write_bytes(path, content.getbuffer())
+    with replacing(path.with_suffix(".npz")) as scratch:
+        np.savez(scratch, **facts, checksum=hashlib.sha256(content.getbuffer()).hexdigest())
+
+
+def _is_intact(path: Path, fingerprint: str) -> bool:
+    try:
+        facts = facts_of(path)
+        with path.open("rb") as file:
+            is_whole = hashlib.file_digest(file, "sha256").hexdigest() == facts["checksum"]
+        return bool(is_whole and facts["fingerprint"] == fingerprint and facts["is_as_keyed"])
+    except _DAMAGED:
+        return False
+
+
+def _settings(config: Config, system: System, part: Part) -> list[Any]:
+    settings = system.input_settings
+    if settings is None or not user_code.is_ours(type(config)):
+        shared = {field.name for field in dataclasses.fields(Config)}
+        settings = {key: value for key, value in as_dict(config).items() if key not in shared}
+        settings |= system.input_settings or {}
+    x64 = jax.config.values["jax_enable_x64"]
+    return [config.name, part.channels, system.fs, system.lowest_fs, settings, identity.libraries(), x64]
 
 
 class Shelf(NamedTuple):
@@ -87,7 +254,7 @@ def prune(limit: float) -> list[Shelf]:
     """Removes the least recently used shelves until the rest fit in `limit` bytes, but none that a run holds."""
     kept = shelves()
     for shelf in list(kept):
-        if (not limit or sum(own.size for own in kept) > limit) and not in_use(shelf.path):
+        if (not limit or sum(other.size for other in kept) > limit) and not in_use(shelf.path):
             shutil.rmtree(shelf.path, ignore_errors=True)
             kept.remove(shelf)
     return kept
@@ -105,7 +272,7 @@ class Memo(MutableMapping[str, np.ndarray]):
             try:
                 with (self._folder / f"{key}.npz").open("rb") as file:  # An archive has checksums.
                     self._arrays[key] = np.load(file)["array"]
-            except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile):
+            except _DAMAGED:
                 raise KeyError(key) from None
         return self._arrays[key]
 

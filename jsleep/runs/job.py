@@ -1,31 +1,33 @@
-"""Carrying out a cross-validation that is ready to start, in a workdir or without one."""
+"""A job is one cross-validation, ready to start. `run` and `cross_validate` both get theirs from `make_job`."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from etils import epath
 
 from jsleep import results
+from jsleep.config import Settings
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.files import writing
+from jsleep.kernels.numerics import Numerics
 from jsleep.runs import forecast, identity, provenance, resuming, stored
 from jsleep.runs.checkpoints import Checkpoints
 from jsleep.runs.lending import Lender
 from jsleep.runs.metrics import MetricsFiles
-from jsleep.runs.monitor import Console, say
+from jsleep.runs.monitor import Console, Note, say
 from jsleep.training.cross_validation import CrossValidation, Outcome
 from jsleep.training.dataset import Dataset
 from jsleep.training.inspection import inspection
 from jsleep.training.panels import Panel, Table
 from jsleep.training.services import Options
-from jsleep.training.splits import Fold
+from jsleep.training.splits import Assignment, Design, Fold, make_folds
 from jsleep.training.stack import any_process
-from jsleep.training.system import System
+from jsleep.training.system import Split, System
 from jsleep.training.trees import PyTree
 from jsleep.workdir import (
     RUN,
@@ -44,18 +46,45 @@ from jsleep.workdir import (
 )
 from jsleep.written import Written
 
+_SHORTCUTS = {
+    "split_epochs": "On purpose, this run assigns epochs to the folds, not subjects. Its scores are inflated.",
+    "choose_on_test": "On purpose, this run keeps the weights that do best on the test fold. Its scores are inflated.",
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Rules:
+    """How a run treats its data. The defaults are those of a new run, and a stored run keeps the ones it began with.
+
+    Attributes:
+      spare_dead_channels: a night goes on without its dead channels. Otherwise only missing, flat and clipped epochs
+        are unusable.
+      manifest_folds: a manifest's fold column gives the folds.
+      refuse_leaks: otherwise no person is taken to be in two cohorts, and a leak is a note in the results.
+      starter: the weights that `init_from=starter` names.
+      first_reading: the reading settings under which the files' digests were taken, if the run may be given others.
+    """
+
+    spare_dead_channels: bool = True
+    manifest_folds: bool = True
+    refuse_leaks: bool = True
+    starter: str = "starter"
+    first_reading: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Job:
-    """What the command and `jsleep.cross_validate` both come down to.
+    """All that training needs, and all that the results need besides training.
 
     Attributes:
-      config: a dataclass of settings with a `name`.
+      config: the `Settings`.
+      notes: what a reader of the scores needs to know.
+      facts: the other entries of results.json that do not depend on training.
       fingerprint: stands for the data.
       contents: what it is a digest of, if of files: by night, the cohort's names for it and its subject, and a digest.
       observed, bits: what a resumed run must share of the inputs and the starting model, as in `identity`.
-      facts: the entries of results.json that do not depend on training.
       cohorts: if there are several, the facts of each and its `subjects`.
+      pretrained: by phase name, the variables that every fold starts from.
       caution: given the planned updates of a fold, what to say of the schedule, if anything.
       save_model: is given the workdir, the outcomes and the results.
       explain: is given the trained folds and their outcomes, and returns the results' `explanations`.
@@ -67,11 +96,12 @@ class Job:
     dataset: Dataset
     folds: Sequence[Fold]
     options: Options
+    notes: Sequence[Note]
+    facts: Mapping[str, Any]
     fingerprint: str
     contents: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)
-    observed: identity.Marks
+    observed: identity.Marks = dataclasses.field(default_factory=dict)
     bits: identity.Bits = dataclasses.field(default_factory=identity.Bits)
-    facts: Mapping[str, Any]
     cohorts: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     pretrained: Mapping[str, PyTree] | None = None
     caution: Callable[[int], str | None] = lambda updates: None
@@ -81,6 +111,102 @@ class Job:
 
     def cross_validation(self, monitor: Console) -> CrossValidation:
         return CrossValidation(self.system, self.dataset, self.folds, self.options, monitor, self.pretrained)
+
+
+def make_job(
+    settings: Settings,
+    system: System,
+    dataset: Dataset,
+    assignment: Assignment | None,
+    *,
+    fingerprint: str,
+    facts: Mapping[str, Any],
+    notes: Sequence[Note],
+) -> Job:
+    """Carries out every field of `Settings`, but `epochs`, which is the system's to use.
+
+    `assignment` holds the user's own folds, if any. The other arguments are those of `Job`.
+    """
+    notes, n_folds = list(notes), settings.folds
+    validation, patience = _left_to_apply(settings, system)
+    split = dataclasses.replace(
+        system.split,
+        validation=validation or system.split.validation,
+        by="epoch" if settings.shortcut == "split_epochs" else system.split.by,
+    )
+    if assignment and split.by == "epoch":
+        n_folds, assignment = max(2, len(assignment.tests)), None
+        notes = [note for note in notes if note.code != "own_folds"]
+        notes.append(
+            Note("own_folds", "This run assigns epochs to folds, so it does not use the subjects' own folds.")
+        )
+    design = Design(
+        folds=n_folds,
+        repeats=settings.repeats,
+        seed=settings.seed,
+        assignment=assignment,
+        final_model=settings.final_model,
+        validate_on_test=settings.shortcut == "choose_on_test",
+    )
+    keep_best = bool(validation or (assignment and assignment.validation) or design.validate_on_test)
+    if patience and not (keep_best or split.validation):
+        raise InputError(
+            "patience needs validation subjects. Set validation=0.2, or label some `validation` in your own folds."
+        )
+    phases = tuple(
+        dataclasses.replace(
+            phase, keep_best=phase.keep_best or keep_best or patience > 0, patience=patience or phase.patience
+        )
+        for phase in system.phases
+    )
+    folds = make_folds(dataset, split, design)
+    return Job(
+        config=settings,
+        system=dataclasses.replace(system, phases=phases),
+        dataset=dataset,
+        folds=folds,
+        options=Options(
+            seed=settings.seed,
+            folds_at_once=settings.folds_at_once,
+            folds_in_memory=settings.folds_in_memory,
+            checkpoint_seconds=settings.checkpoint_seconds,
+            numerics=Numerics(settings.kernels, settings.precision, settings.deterministic),
+        ),
+        notes=[*notes, *_notes_on_folds(settings, validation, split, design, folds)],
+        facts=facts,
+        fingerprint=fingerprint,
+    )
+
+
+def _left_to_apply(settings: Settings, system: System) -> tuple[float, int]:
+    """`validation` and `patience`. Each is 0 where the system has applied it itself, to the phases that it chose."""
+    phases = system.phases
+    validates = system.split.validation == settings.validation and any(phase.keep_best for phase in phases)
+    stops = any(phase.patience == settings.patience for phase in phases)
+    return 0.0 if validates else settings.validation, 0 if stops else settings.patience
+
+
+def _notes_on_folds(
+    settings: Settings, validation: float, split: Split, design: Design, folds: Sequence[Fold]
+) -> Iterator[Note]:
+    assignment, n_folds = design.assignment, sum(len(fold.test) > 0 for fold in folds) // design.repeats
+    if assignment and split.test:
+        yield Note(
+            "own_folds", "The test subjects are your own, not the share that the system would hold out."
+        )
+    if assignment and assignment.validation and validation:
+        yield Note("own_folds", "The validation subjects are those that are labelled so, not a share.")
+    if n_folds < design.folds and not split.test and not assignment:
+        yield Note(
+            "fewer_folds",
+            f"There are only {n_folds} subjects, so there are {n_folds} folds and not {design.folds}.",
+        )
+    if split.validation and not all(len(fold.validation) for fold in folds):
+        yield Note(
+            "no_validation", "No subject can be spared for validation, so training runs to its last pass."
+        )
+    if settings.shortcut in _SHORTCUTS:
+        yield Note("shortcut", _SHORTCUTS[settings.shortcut])
 
 
 class Done(NamedTuple):
@@ -214,7 +340,8 @@ def explain_again(job: Job, claimed: Claim) -> None:
 def _done(job: Job, outcomes: list[Outcome]) -> Done:
     tested = [outcome for outcome in outcomes if len(outcome.fold.test)]
     predictions = results.predictions(job.system, job.dataset, tested)
-    summary = {**job.facts, **results.summary(job.system, job.dataset, tested, predictions)}
+    summary = {**job.facts, "notes": [note.text for note in job.notes]}
+    summary |= results.summary(job.system, job.dataset, tested, predictions)
     summary["subjects_on_both_sides"] |= job.facts.get("subjects_on_both_sides", False)
     summary["method"] = provenance.of_config(job.config) | {
         "keeps_best": all(phase.keep_best for phase in job.system.phases if phase.in_model),

@@ -33,8 +33,8 @@ def _cgroup_room() -> Iterator[int]:
             continue
         root = _GROUPS / "memory" if controllers else _GROUPS
         names = ("limit_in_bytes", "usage_in_bytes") if controllers else ("max", "current")
-        own = Path(group.lstrip("/"))
-        for folder in (root / part for part in (own, *own.parents)):
+        path = Path(group.lstrip("/"))
+        for folder in (root / part for part in (path, *path.parents)):
             with contextlib.suppress(OSError, ValueError):  # No such group in a container, or no limit.
                 limit, used = (int((folder / f"memory.{name}").read_text()) for name in names)
                 counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())

@@ -22,8 +22,15 @@ from jsleep.model import Model, load_model
 from jsleep.runs import provenance
 from jsleep.runs.monitor import Console
 from jsleep.runs.people import People, Trace
-from jsleep.runs.preparation import about_nights, cohort_facts, data_facts
-from jsleep.runs.study import StudyNight, choose_channels, copy_among, open_study
+from jsleep.runs.study import (
+    StudyNight,
+    about_nights,
+    choose_channels,
+    cohort_facts,
+    copy_among,
+    data_facts,
+    open_study,
+)
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
 from jsleep.scoring.provenance import marks_for, without
 from jsleep.scoring.staging import kinds_in, staged
@@ -85,9 +92,7 @@ def evaluate_model(
     )
     inherited = inherited if is_read_here else {}
     config = override(Config(data=data), inherited | settings)
-    study = open_study(
-        config, cohort_settings=config.cohort_settings, choose=functools.partial(_channels, trained)
-    )
+    study = open_study(config, choose=functools.partial(_channels, trained))
 
     folds = [member["fold"] for member in trained.card["members"]]
     evaluated = [
@@ -97,7 +102,7 @@ def evaluate_model(
     ]
     Written(folder, evaluated).check(OUTPUTS)
 
-    notes = study.notes + [
+    notes = [note.text for note in study.notes] + [
         f"As in the model's run, {key}={as_text(value)}." for key, value in inherited.items()
     ]
     scored: dict[StudyNight, _Evaluated] = {}
@@ -135,6 +140,7 @@ def evaluate_model(
         notes.append(f"{unusable} scored epochs have no usable signal, and are left out.")
     combines = len(trained.channels) == 1 and any(len(done.channels) > 1 for done in scored.values())
     predictions = results.joined([done.predictions for done in scored.values()])
+    counts, night_notes = about_nights(list(scored))
     entries = {
         "trained_on": trained.card["trained_on"]["name"],
         "trained_on_simulated": trained.card["trained_on"]["simulated"],
@@ -142,7 +148,8 @@ def evaluate_model(
         "channels": _all_channels(scored.values()),
         "night_lengths": {night.name: done.length for night, done in scored.items()},
         "subjects_on_both_sides": False,
-        **about_nights(list(scored), notes),
+        "notes": [*notes, *(note.text for note in night_notes)],
+        **counts,
         **results.scores(predictions),
         "folds": [],
         "method": provenance.of_config(trained._config)

@@ -6,12 +6,19 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 
 from jsleep.progress import progress
 from jsleep.training.services import Monitor
+
+
+class Note(NamedTuple):
+    """Something that a reader of a run's scores needs to know. Programs go by its `code`, never by its `text`."""
+
+    code: str
+    text: str
 
 
 class Preempted(SystemExit):

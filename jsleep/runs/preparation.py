@@ -1,45 +1,104 @@
-"""From a config to a job: its cohorts, system, dataset, folds and starting weights."""
+"""From a config to a job: open the cohorts, build the system, read the nights, and make the folds."""
 
+import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from etils import epath
 
-from jsleep import __version__, model
-from jsleep.config import Config, as_text, built, following, override
-from jsleep.data.cohorts.cohort import Entry, clues_of, unidentified
-from jsleep.data.cohorts.recorded import RecordedCohort
-from jsleep.data.cohorts.subjects import assumption
-from jsleep.errors import InputError
-from jsleep.runs import design, identity, people, published
+from jsleep import model
+from jsleep.config import AT_RANDOM, BY_COHORT, Config, built, override
+from jsleep.data.cohorts.split_table import read_split
+from jsleep.errors import InputError, suggestion
+from jsleep.runs import fine_tuning, identity, model_card, published, user_code
 from jsleep.runs.explaining import explanations
 from jsleep.runs.extraction import Extracted, extract
-from jsleep.runs.job import Job
-from jsleep.runs.monitor import quietly, say
-from jsleep.runs.study import Part, Study, StudyNight, copy_among, open_study, person_apart
-from jsleep.runs.user_code import shared_settings
-from jsleep.training import capacity
-from jsleep.training.cross_validation import Outcome, training_examples
-from jsleep.training.dataset import Examples
-from jsleep.training.splits import Design, Fold, make_folds
-from jsleep.training.system import Source, Split, System
-from jsleep.training.trees import PyTree, flattened
-from jsleep.workdir import READING_FIELDS, as_begun, config_record, is_current
+from jsleep.runs.forecast import short_schedule_warning
+from jsleep.runs.job import Job, Rules, make_job
+from jsleep.runs.monitor import Note, quietly
+from jsleep.runs.people import People
+from jsleep.runs.study import (
+    Study,
+    about_nights,
+    check_sides,
+    cohort_facts,
+    copy_among,
+    data_facts,
+    open_study,
+    person_apart,
+    trained_on_facts,
+)
+from jsleep.training.cross_validation import training_examples
+from jsleep.training.splits import TEST, TRAIN, VALIDATION, Assignment, assigned, side_of
+from jsleep.training.system import Source, System
 
-# What may name a person, a night or a path.
-_PRIVATE = ("test_data", "split", "init_from", "nights", "cohort_settings", "hypnogram_options")
-_SHORTCUTS = {
-    "split_epochs": "On purpose, this run assigns epochs to the folds, not subjects. Its scores are inflated.",
-    "choose_on_test": "On purpose, this run keeps the weights that do best on the test fold. Its scores are inflated.",
-}
+
+def prepare(config: Config, begun_with: Rules | None = None) -> Job:
+    """The job of a new run, or of one that has `begun_with` these rules."""
+    rules, start = begun_with or Rules(), None
+    if config.init_from:
+        path = rules.starter if config.init_from == model.STARTER else config.init_from
+        start = model.load_model(path, config)
+        config = config if begun_with else fine_tuning.with_sizes_of(start, config)
+
+    study, system = open_system(config, begun_with)
+    extracted = extract(config, system, study, rules.spare_dead_channels)
+    if rules.first_reading:
+        extracted = _as_first_read(config, rules, extracted)
+    assignment, fold_notes = _own_folds(config, system, study, extracted, rules.manifest_folds)
+    facts, night_notes = _facts(config, system, study, extracted, has_own_folds=bool(assignment))
+    notes = [*study.notes, *fold_notes, *extracted.notes, *night_notes, *published.additions_note(config)]
+    job = make_job(
+        config,
+        system,
+        extracted.dataset,
+        assignment,
+        fingerprint=extracted.fingerprint,
+        facts=facts,
+        notes=notes,
+    )
+
+    leaks = [
+        copy_among(extracted.nights, extracted.traces),
+        "" if rules.refuse_leaks else person_apart(study.nights),
+    ]
+    pretrained, inherited = None, []
+    observed: identity.Marks = {identity.INPUTS: extracted.sketch}
+    if start:
+        examples, known = training_examples(job.dataset, job.folds[0]), People(start.card)
+        pretrained = fine_tuning.starting_variables(config, start, system, study.source, examples)
+        inherited = [known.records[place] for place in sorted(known.of_member[0])]
+        leaks.append(fine_tuning.seen_before(config, known, extracted, job.folds))
+        observed["the starting model"] = start.card["weights_sha256"]
+    leaks = [leak for leak in leaks if leak]
+    if leaks and rules.refuse_leaks:
+        raise InputError(leaks[0])
+    excuse = "This run began before that was refused, and its scores are inflated."
+
+    save_model = functools.partial(model_card.save_model, config, system, study.source, extracted, inherited)
+    job = dataclasses.replace(
+        job,
+        notes=[*job.notes, *(Note("leak", f"{leak} {excuse}") for leak in leaks)],
+        facts=facts | {"subjects_on_both_sides": bool(leaks)},
+        contents=extracted.contents,
+        observed=observed,
+        bits=extracted.bits,
+        cohorts=cohort_facts(extracted.tested) if len(study.parts) > 1 else {},
+        pretrained=pretrained,
+        caution=functools.partial(short_schedule_warning, config),
+        explain=functools.partial(explanations, study.source, extracted.nights, config.explained_epochs),
+        save_model=save_model if system.phases else None,
+    )
+    if not begun_with:
+        _refuse_unread_settings(job, study.source)
+    return job
 
 
-def open_system(config: Config, is_new: bool = True, apart: bool = False) -> tuple[Study, System]:
-    """All that can be checked without reading a night. A run that has begun goes on with its settings."""
-    shared = shared_settings(config)
-    study = open_study(config, shared["test_data"], shared["cohort_settings"], apart=apart)
+def open_system(config: Config, begun_with: Rules | None = None) -> tuple[Study, System]:
+    """The cohorts and their system, with all that can be checked before a night is read."""
+    study = open_study(config, apart=not (begun_with or Rules()).refuse_leaks)
     system = built(config, study.source)
     if not isinstance(system, System) or not (system.phases or system.estimator):
         raise InputError(
@@ -47,290 +106,156 @@ def open_system(config: Config, is_new: bool = True, apart: bool = False) -> tup
         )
     for part in study.parts[1:]:  # A system may refuse a kind of channel.
         built(config, Source(part.channels, part.cohort.feature_names))
-    if is_new:
-        design.check_implemented(config, system)
+    if not begun_with:
+        _refuse_idle_settings(config, system)
+    if config.protocol == "paper" and system.paper_split:
+        system = dataclasses.replace(system, split=system.paper_split)
     return study, system
 
 
-def prepare(config: Config, earlier: Mapping[str, Any] | None = None) -> Job:
-    """`earlier` is the record of the run that this one goes on with."""
-    given, config = config, as_begun(config, earlier)
-    if kept := _changed(
-        given, config, [key for key in config.added_fields if key not in config.inherited_fields]
-    ):
-        say(f"This run began with {kept}, and keeps that. --overwrite starts again with today's defaults.")
-    start = _starting_model(config, earlier)
-    if start and not earlier and start.card["system"] == config.name:
-        config = following(config, start.card["config"])
-    if taken := _changed(given, config, config.inherited_fields):
-        say(f"The network follows the starting model's: {taken}.")
-    # What a run of format 1 or 2 was allowed to begin, it may finish.
-    is_older = bool(earlier and not is_current(earlier))
-    study, system = open_system(config, is_new=not earlier, apart=is_older)
-    # Runs of format 1 neither went on without a dead channel nor read a manifest's folds.
-    is_after_1 = not earlier or earlier["format_version"] > 1
-    extracted = extract(config, system, study, spare_channels=is_after_1)
-    if earlier and is_older:
-        extracted = extracted._replace(contents=_as_first_read(config, earlier, extracted.contents))
-    dataset = extracted.dataset
-    system, split, plan, notes = design.planned(
-        config, system, study, list(dataset.subject_names), is_after_1
-    )
-    folds = make_folds(dataset, split, plan)
-    examples = training_examples(dataset, folds[0])
-    if not earlier:
-        design.check_precision(config, system, examples)
-    notes = [*study.notes, *notes, *_notes(config, extracted, split, plan, folds)]
-    notes += published.additions_note(config)
-    pretrained, inherited, observed = None, list[dict[str, list[str]]](), {identity.INPUTS: extracted.sketch}
-    tested = [night for night in extracted.nights if night.part.is_test] or extracted.nights
-    leaks = [copy_among(extracted.nights, extracted.traces), person_apart(study.nights) if is_older else ""]
-    if start:
-        pretrained = _starting_point(config, start, system, study.source, examples)
-        known = people.People(start.card)
-        inherited = [known.records[place] for place in sorted(known.of_member[0])]
-        leaks.append(_seen_before(config, known, extracted, folds))
-        observed["the starting model"] = start.card["weights_sha256"]
-    for leak in filter(None, leaks):
-        if not is_older:
-            raise InputError(leak)
-        notes.append(f"{leak} This run began before that was refused, and its scores are inflated.")
+def _own_folds(
+    config: Config, system: System, study: Study, extracted: Extracted, manifest_folds: bool
+) -> tuple[Assignment | None, list[Note]]:
+    """The folds that `test_data`, `split` or a manifest gives, if any."""
+    has_test_data, has_split = study.parts[-1].is_test, config.split not in ("", AT_RANDOM)
+    if has_test_data and config.split:
+        raise InputError("--test_data decides who is tested, so it cannot go with --split.")
+    is_shortcut = config.shortcut == "split_epochs"  # The audit runs it beside the user's own folds.
+    if (is_shortcut or system.split.by == "epoch") and (has_test_data or (has_split and not is_shortcut)):
+        raise InputError("This protocol assigns epochs to folds, so it cannot take --split or --test_data.")
 
+    listed = [
+        (night.subject, night.entry.fold) for night in study.nights if night.entry.fold and manifest_folds
+    ]
+    everyone, present = {night.subject for night in study.nights}, extracted.dataset.subject_names
+    assignment, of_column = None, "The manifest's fold column is not used."
+    if has_test_data:
+        validating = {subject for subject, label in listed if side_of(label) == VALIDATION}
+        sides = [
+            (
+                night.subject,
+                TEST if night.part.is_test else VALIDATION if night.subject in validating else TRAIN,
+            )
+            for night in study.nights
+        ]
+        assignment = assigned("--test_data", sides, present, absent=everyone)
+        of_column = "Of the manifest's fold column, only `validation` is used."
+    elif config.split == BY_COHORT:
+        if len(study.parts) < 2:
+            raise InputError(
+                "--split=cohort leaves each cohort out in turn, so it needs several: --data=A,B."
+            )
+        check_sides(study.nights, lambda night: night.part)
+        tests = {part.name: [n.subject for n in study.nights if n.part is part] for part in study.parts}
+        assignment = Assignment({name: tuple(dict.fromkeys(people)) for name, people in tests.items()})
+    elif has_split:
+        if not (path := Path(os.path.expanduser(config.split))).exists():
+            others = [BY_COHORT, AT_RANDOM, *(str(file) for file in path.parent.glob("*.[ctx][sl][vs]*"))]
+            raise InputError(
+                f"--split={config.split}: there is no such file. {suggestion(config.split, others)}"
+            )
+        assignment = assigned(config.split, read_split(path, everyone), present, absent=everyone)
+    elif listed and config.split != AT_RANDOM:
+        source = f"The fold column of {', '.join(part.given for part in study.parts)}"
+        assignment = assigned(source, listed, present, absent=everyone)
+        of_column = "The folds are those of the manifest's fold column. --split=random ignores it."
+    return assignment, [Note("own_folds", of_column)] if listed else []
+
+
+def _facts(
+    config: Config, system: System, study: Study, extracted: Extracted, has_own_folds: bool
+) -> tuple[dict[str, Any], list[Note]]:
+    """The entries of results.json that are known before training, and notes on the nights."""
+    dataset, cohort, n_skipped = extracted.dataset, study.parts[0].cohort, len(extracted.skipped)
     # One night in a hundred may be missing: one of ISRUC's lacks channels that its paper lists.
     is_whole = len(study.parts) == 1 and len(extracted.nights) >= 0.99 * len(study.nights)
-    cohort, has_extras = (
-        study.parts[0].cohort,
-        config.init_from or plan.assignment or config.shortcut != "none" or isinstance(config.scorer, str),
+    # A protocol that assigns epochs sets the subjects' own folds aside.
+    uses_own_folds = has_own_folds and system.split.by == "subject"
+    has_extras = (
+        config.init_from or uses_own_folds or config.shortcut != "none" or isinstance(config.scorer, str)
     )
     is_comparable = is_whole and not has_extras and not cohort.simulated
+    counts, notes = about_nights(extracted.nights)
     facts = {
-        "data": data_facts(tested),
-        "channels": list(tested[0].part.channels),
+        "data": data_facts(extracted.tested),
+        "channels": list(extracted.tested[0].part.channels),
         "night_lengths": dict(zip(dataset.night_names, np.bincount(dataset.night).tolist(), strict=True)),
         "protocol": config.protocol,
-        "n_skipped": len(extracted.skipped),
-        "subjects_on_both_sides": any(leaks),
-        **about_nights(extracted.nights, notes),
+        "n_skipped": n_skipped,
+        **counts,
         "additions": published.additions(config),
-        "published": published.figures(config, system, cohort.name, len(extracted.skipped))
-        if is_comparable
-        else None,
+        "published": published.figures(config, system, cohort.name, n_skipped) if is_comparable else None,
     }
     if study.parts[-1].is_test:
         trained_on = trained_on_facts([night for night in extracted.nights if not night.part.is_test])
         facts |= {"trained_on": trained_on["name"], "trained_on_simulated": trained_on["simulated"]}
-    return Job(
-        config=config,
-        system=system,
-        dataset=dataset,
-        folds=folds,
-        options=design.options_of(config),
-        fingerprint=extracted.fingerprint,
-        contents=extracted.contents,
-        observed=observed,
-        bits=extracted.bits,
-        facts=facts,
-        cohorts=cohort_facts(tested) if len(study.parts) > 1 else {},
-        pretrained=pretrained,
-        caution=functools.partial(short_schedule_warning, config),
-        explain=functools.partial(
-            explanations, study.source, extracted.nights, shared_settings(config)["explained_epochs"]
-        ),
-        save_model=functools.partial(_save_model, config, system, study.source, extracted, inherited)
-        if system.phases
-        else None,
-    )
+    return facts, notes
 
 
-def _as_first_read(
-    config: Config, earlier: Mapping[str, Any], contents: dict[str, list[str]]
-) -> dict[str, list[str]]:
-    """`contents`, with the files' digests under the reading settings with which the run began."""
-    then = override(config, {key: earlier["config"].get(key, getattr(Config, key)) for key in READING_FIELDS})
+def _as_first_read(config: Config, rules: Rules, extracted: Extracted) -> Extracted:
+    """With the files' digests under the reading settings with which the run began."""
+    then = override(config, rules.first_reading)
     if then == config:
-        return contents
+        return extracted
     with quietly():
-        nights = open_system(then, is_new=False, apart=True)[0].nights
-    files = {
-        night.name: night.part.cohort.fingerprint(night.entry) for night in nights if night.name in contents
+        nights = [night for night in open_system(then, rules)[0].nights if night.name in extracted.contents]
+    files = {night.name: night.part.cohort.fingerprint(night.entry) for night in nights}
+    contents = {
+        night: [name, subject, files.get(night, "")]
+        for night, (name, subject, _) in extracted.contents.items()
     }
-    return {night: [name, subject, files.get(night, "")] for night, (name, subject, _) in contents.items()}
+    return extracted._replace(contents=contents)
 
 
-def _changed(given: Config, config: Config, keys: Sequence[str]) -> str:
-    changed = [key for key in keys if getattr(config, key) != getattr(given, key)]
-    return ", ".join(f"{key}={as_text(getattr(config, key))}" for key in changed)
+def _refuse_idle_settings(config: Config, system: System) -> None:
+    """Refuses a setting that this system has no use for. The results would record it all the same."""
+    if config.protocol == "paper" and not system.paper_split and user_code.is_ours(type(config)):
+        raise _no_protocol(config)
+    for key, unset in {"precision": "float32", "patience": 0}.items():
+        if not system.phases and getattr(config, key) != unset:
+            raise InputError(f"{config.name} has no network here, so {key} would change nothing.")
 
 
-def _starting_model(config: Config, earlier: Mapping[str, Any] | None) -> model.Model | None:
-    # A run of format 1 began from the starter weights of its own release.
-    is_older = config.init_from == model.STARTER and earlier and earlier["format_version"] == 1
-    path = model.FIRST_STARTER if is_older else config.init_from
-    return model.load_model(path, config) if path else None
-
-
-def _seen_before(config: Config, known: people.People, extracted: Extracted, folds: Sequence[Fold]) -> str:
-    """What is wrong if the starting weights were trained on someone whom this run tests."""
-    tested = np.unique(extracted.dataset.night[np.concatenate([fold.test for fold in folds])])
-    subjects = {extracted.nights[place].subject for place in tested}
-    seen = [
-        night
-        for night, trace in zip(extracted.nights, extracted.traces, strict=True)
-        if night.subject in subjects and known.known_as(trace) & known.of_member[0]
-    ]
-    if not seen:
-        return ""
-    names = ", ".join(night.name for night in seen[:5]) + (f" and {len(seen) - 5} more" if seen[5:] else "")
-    return (
-        f"--init_from={config.init_from}: that model was trained on {names}, on a copy, or on another night of the "
-        f"same person, whom this run would test. Leave them out with --set=nights=A,B. {seen[0].part.advice}"
-    )
-
-
-def about_nights(nights: Sequence[StudyNight], notes: Sequence[str]) -> dict[str, Any]:
-    """The results' `notes`, and what the methods say of how the nights were taken."""
-    unknown = unidentified(
-        [Entry(night.name, night.subject, clues=clues_of(night.entry)) for night in nights]
-    )
-    return {
-        "notes": [*notes, *([assumption(unknown, len(nights))] if unknown else [])],
-        "unidentified_nights": unknown,
-        "trimmed_nights": sum(
-            isinstance(night.part.cohort, RecordedCohort) and night.entry.name in night.part.cohort.trimmed
-            for night in nights
-        ),
-    }
-
-
-def trained_on_facts(nights: Sequence[StudyNight]) -> dict[str, Any]:
-    """As `data_facts`, to be passed around. The folder of one person's nights is often named after them."""
-    facts, cohorts = data_facts(nights), cohort_facts(nights)
-    if any(len(cohort["subjects"]) == 1 and not cohort["simulated"] for cohort in cohorts.values()):
-        facts["name"] = " + ".join(
-            name if len(c["subjects"]) > 1 else "one person" for name, c in cohorts.items()
-        )
-    return facts
-
-
-def data_facts(nights: Sequence[StudyNight]) -> dict[str, Any]:
-    parts = list(dict.fromkeys(night.part for night in nights))
-    return {
-        "name": " + ".join(part.name for part in parts) if len(parts) > 1 else parts[0].cohort.name,
-        "simulated": any(part.cohort.simulated for part in parts),
-        "n_nights": len(nights),
-        "n_subjects": len({night.subject for night in nights}),
-    }
-
-
-def cohort_facts(nights: Sequence[StudyNight]) -> dict[str, dict[str, Any]]:
-    by_part: dict[Part, list[StudyNight]] = {}
-    for night in nights:
-        by_part.setdefault(night.part, []).append(night)
-    return {
-        part.name: {
-            "simulated": part.cohort.simulated,
-            "channels": list(part.channels),
-            "subjects": list(dict.fromkeys(night.subject for night in held)),
-            "nights": [night.name for night in held],
-        }
-        for part, held in by_part.items()
-    }
-
-
-def short_schedule_warning(config: Config, updates: int) -> str | None:
-    """A caution if the weights can hardly move: Adam shifts each by about the learning rate an update."""
-    if config.init_from or not 0 < updates < 1000 or updates * config.learning_rate >= 0.05:
-        return None
-    advice = f"--set=epochs={max(40, config.epochs // 2)} --set=learning_rate=1e-3"
-    if config.learning_rate >= 1e-3:
-        advice = f"--set=epochs={config.epochs * -(-100 // updates)}"
-    return (
-        f"This cohort is too small for this schedule: {updates} updates at a learning rate of "
-        f"{config.learning_rate:g} may learn little. Try {advice}, or more nights."
-    )
-
-
-def _notes(
-    config: Config, extracted: Extracted, split: Split, plan: Design, folds: Sequence[Fold]
-) -> list[str]:
-    """What a reader of the scores needs to know about the data and the folds."""
-    dataset, notes = extracted.dataset, [f"Skipped: {problem}" for problem in extracted.skipped]
-    notes += extracted.notes
-    n_folds = sum(len(fold.test) > 0 for fold in folds) // config.repeats
-    if n_folds < plan.folds and not split.test and not plan.assignment:
-        notes.append(f"There are only {n_folds} subjects, so there are {n_folds} folds and not {plan.folds}.")
-    if split.validation and not all(len(fold.validation) for fold in folds):
-        notes.append("No subject can be spared for validation, so training runs to its last pass.")
-    if config.shortcut in _SHORTCUTS:
-        notes.append(_SHORTCUTS[config.shortcut])
-    if unusable := np.sum((dataset.labels >= 0) & ~dataset.usable):
-        notes.append(f"{unusable} scored epochs have no usable signal. They are tested, but not trained on.")
-    return notes
-
-
-def _starting_point(
-    config: Config, start: model.Model, system: System, source: Source, examples: Examples
-) -> dict[str, PyTree]:
-    """The starting model's variables, once it is known to fit this run."""
-    for what, theirs, ours in [
-        ("classes", start.classes, system.classes),
-        ("features", tuple(start.card["feature_names"] or ()), source.feature_names or ()),
-        ("inputs of shape", tuple(start.card["input_shape"]), examples.dataset.inputs.shape[1:]),
-    ]:
-        if theirs != ours:
+def _refuse_unread_settings(job: Job, source: Source) -> None:
+    """Likewise for the settings that a user's `build` has to read: the job is compared with that of the default."""
+    config, system = job.config, job.system
+    if user_code.is_ours(type(config)) or not system.phases:
+        return
+    for key in ("protocol", "epochs", "learning_rate"):
+        default = getattr(type(config), key)
+        if getattr(config, key) == default or (key == "protocol" and system.paper_split):
+            continue
+        try:
+            with quietly():
+                usual = dataclasses.replace(config, **{key: default})
+                if key == "protocol":  # It may also change the inputs, the stages and the folds.
+                    is_same = _behaviour(prepare(usual, Rules())) == _behaviour(job)
+                else:
+                    is_same = _train_alike(job, built(config, source), built(usual, source))
+        except InputError:  # The system refuses the default, so it does read the setting.
+            continue
+        if is_same and key == "protocol":
+            raise _no_protocol(config)
+        if is_same:
             raise InputError(
-                f"--init_from={config.init_from}: the model has {what} {theirs}, this run {ours}."
+                f"{config.name} trains the same with {key}={getattr(config, key)} as with {default}, so setting it "
+                f"would change nothing. Use self.{key} in its build method."
             )
-    variables = model.first_member(start)
-    needed = {p.name: capacity.abstract_state(p, examples).variables for p in system.phases if p.in_model}
-    shapes = [{name: leaf.shape for name, leaf in flattened(tree).items()} for tree in (variables, needed)]
-    if shapes[0] != shapes[1]:
-        name = min(name for name in shapes[0] | shapes[1] if shapes[0].get(name) != shapes[1].get(name))
-        raise InputError(
-            f"--init_from={config.init_from}: the model's network differs from this run's ({name} is "
-            f"{shapes[0].get(name)} there and {shapes[1].get(name)} here). Set the sizes in its model.json."
-        )
-    return variables
 
 
-def _save_model(
-    config: Config,
-    system: System,
-    source: Source,
-    extracted: Extracted,
-    inherited: list[dict[str, list[str]]],
-    folder: epath.Path,
-    outcomes: Sequence[Outcome],
-    summary: Mapping[str, Any],
-) -> None:
-    members, dataset = outcomes[-1:] if config.final_model else outcomes, extracted.dataset
-    seen = [np.unique(dataset.subject[np.union1d(m.fold.train, m.fold.validation)]).tolist() for m in members]
-    # A model is passed around, so it keeps no name and no path.
-    places = {subject: place for place, subject in enumerate(sorted(set().union(*seen)))}
-    traces: dict[str, list[people.Trace]] = {dataset.subject_names[subject]: [] for subject in places}
-    for night, trace in zip(extracted.nights, extracted.traces, strict=True):
-        traces.get(night.subject, []).append(trace._replace(clues=clues_of(night.entry)))
-    parts = {night.part for night in extracted.nights if night.subject in traces}
-    trained_on = trained_on_facts([night for night in extracted.nights if night.part in parts])
-    record = config_record(config)
-    record |= {key: type(record[key])() for key in _PRIVATE if key in record} | {"data": trained_on["name"]}
-    before = list(range(len(places), len(places) + len(inherited)))
-    card = {
-        "jsleep_version": __version__,
-        "system": config.name,
-        "config": record,
-        "channels": source.channels,
-        "feature_names": source.feature_names,
-        "fs": system.fs if source.feature_names is None else None,
-        "classes": system.classes,
-        "input_shape": dataset.inputs.shape[1:],
-        "trained_on": trained_on | {"amplitude_uv": extracted.amplitude_uv},
-        "scores": {key: summary[key] for key in ("accuracy", "macro_f1", "kappa", "subjects_on_both_sides")},
-        "members": [
-            {"fold": m.fold.number, "subjects": [places[subject] for subject in subjects] + before}
-            for m, subjects in zip(members, seen, strict=True)
-        ],
-        "people": [*map(people.record, traces.values()), *inherited],
-    }
-    names = [phase.name for phase in system.phases if phase.in_model]
-    model.save_model(folder / "model", card, [{name: m.variables[name] for name in names} for m in members])
+def _train_alike(job: Job, one: System, other: System) -> bool:
+    if [phase.epochs for phase in one.phases] != [phase.epochs for phase in other.phases]:
+        return False
+    first, second = (dataclasses.replace(job, system=system, folds=job.folds[:1]) for system in (one, other))
+    return _behaviour(first) == _behaviour(second)
+
+
+def _behaviour(job: Job) -> identity.Identity:
+    return identity.of(job.config, job.system, job.dataset, job.folds, job.observed, job.bits)
+
+
+def _no_protocol(config: Config) -> InputError:
+    return InputError(
+        f"{config.name} has no paper's protocol, so --protocol=paper would change nothing. A system offers one "
+        "with System(paper_split=...)."
+    )

@@ -6,22 +6,18 @@ from typing import Any
 
 from jsleep import systems
 from jsleep.config import (
-    EXECUTION_FIELDS,
     Config,
+    Tag,
     as_text,
     built,
     override,
     stored_settings,
+    tagged,
     without_additions,
 )
 from jsleep.errors import InputError
+from jsleep.runs.monitor import Note
 from jsleep.training.system import Source, System
-
-# These name the data, whose identity is checked apart, or leave the method as it is.
-_NOT_THE_METHOD = EXECUTION_FIELDS | {
-    *("data", "channels", "skip_bad", "simulated_subjects", "simulated_epochs", "simulated_varied"),
-    *("protocol", "variant", "seed", "final_model"),
-}
 
 
 def additions(config: Config) -> list[str]:
@@ -30,12 +26,12 @@ def additions(config: Config) -> list[str]:
     return [f"{key}={as_text(getattr(config, key))}" for key in on]
 
 
-def additions_note(config: Config) -> list[str]:
+def additions_note(config: Config) -> list[Note]:
     if config.paper_values is None:
         return []
-    if on := additions(config):
-        return [f"Additions of ours are on: {', '.join(on)}. --set=variant=paper turns them off."]
-    return ["No addition of ours is on."]
+    on = ", ".join(additions(config))
+    text = f"Additions of ours are on: {on}. --set=variant=paper turns them off."
+    return [Note("additions", text if on else "No addition of ours is on.")]
 
 
 def figures(config: Config, system: System, cohort: str, n_skipped: int = 0) -> dict[str, Any] | None:
@@ -48,10 +44,11 @@ def figures(config: Config, system: System, cohort: str, n_skipped: int = 0) -> 
     kind = next(kinds, type(config))
     paper = {field.name: field.default for field in dataclasses.fields(kind)}
     paper |= without_additions(config) | dict(found.pop("settings", {}))
+    exempt = tagged(Tag.EXECUTION | Tag.NOT_METHOD, type(config))
     differences = [
         f"{key}={_shown(getattr(config, key))} (the paper: {_shown(value)})"
         for key, value in paper.items()
-        if key not in _NOT_THE_METHOD and value is not dataclasses.MISSING and getattr(config, key) != value
+        if key not in exempt and value is not dataclasses.MISSING and getattr(config, key) != value
     ]
     if kind is not type(config):
         differences.append(f"the system is {type(config).__name__}, a subclass of {kind.__name__}")

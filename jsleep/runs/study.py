@@ -1,4 +1,4 @@
-"""The cohorts of one run, each with its own channels, and who is who among them."""
+"""The cohorts of one run: each one's channels, who is who among them, and what the results say of them."""
 
 import collections
 import dataclasses
@@ -8,20 +8,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jsleep import data
-from jsleep.config import COHORT_FIELDS, SIMULATED, Config, override
+from jsleep.config import SIMULATED, Config, Tag, override, tagged
 from jsleep.data.cohorts import copies
-from jsleep.data.cohorts.cohort import Cohort, Entry, clues_of
+from jsleep.data.cohorts.cohort import Cohort, Entry, clues_of, unidentified
 from jsleep.data.cohorts.consensus import CONSENSUS, UNANIMOUS
 from jsleep.data.cohorts.loaded import Loaded, LoadedCohort
-from jsleep.data.cohorts.subjects import Clues, groups
+from jsleep.data.cohorts.recorded import RecordedCohort
+from jsleep.data.cohorts.subjects import Clues, assumption, groups
 from jsleep.errors import InputError, suggestion
-from jsleep.runs.monitor import say
+from jsleep.runs.monitor import Note, say
 from jsleep.runs.people import Trace
-from jsleep.runs.user_code import shared_settings
 from jsleep.training.system import Source
 
 OTHER_PEOPLE = "other_people"
 _SHOWN = 5
+# The arguments of `data.open_cohort`.
+_READING = [key for key in tagged(Tag.COHORT) if key != "channels"]
 _COMBINED = {
     CONSENSUS: "its scorers' majority. A tie goes to the best-ranked scorer, which of two is the first.",
     UNANIMOUS: "those on which all its scorers agree. The other epochs are not tested, which raises the scores.",
@@ -62,11 +64,9 @@ class StudyNight(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """`notes` are for the results."""
-
     parts: list[Part]
     nights: list[StudyNight]
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def source(self) -> Source:
@@ -85,9 +85,7 @@ def open_cohort(config: Config) -> Cohort:
         return SimulatedCohort(*size, seed=config.seed, varied=config.simulated_varied)
     if not isinstance(given, str | os.PathLike):
         return LoadedCohort(given)
-    options = {key: getattr(config, key) for key in COHORT_FIELDS if key != "channels"}
-    # A system may have a field of its own called `unit`.
-    return data.open_cohort(given, **options | {"unit": shared_settings(config)["unit"]})
+    return data.open_cohort(given, **{key: getattr(config, key) for key in _READING})
 
 
 def choose_channels(config: Config, cohort: Cohort, first: Sequence[str] = ()) -> tuple[str, ...]:
@@ -108,20 +106,16 @@ def choose_channels(config: Config, cohort: Cohort, first: Sequence[str] = ()) -
 
 
 def open_study(
-    config: Config,
-    test_data: Any = "",
-    cohort_settings: Sequence[str] = (),
-    choose: Callable[[Config, Cohort], tuple[str, ...]] | None = None,
-    apart: bool = False,
+    config: Config, choose: Callable[[Config, Cohort], tuple[str, ...]] | None = None, apart: bool = False
 ) -> Study:
-    """Opens `config.data` and `test_data`. All get channels like the first one's, unless `choose` gives them.
+    """Opens `data` and `test_data`. All get channels like the first one's, unless `choose` gives them.
 
-    With `apart`, no person is in two cohorts, as for a run of workdir format 1 or 2.
+    With `apart`, no person is taken to be in two cohorts.
     """
     sources = [(source, False) for source in several(config.data)]
-    sources += [(source, True) for source in (several(test_data) if test_data else [])]
+    sources += [(source, True) for source in (several(config.test_data) if config.test_data else [])]
     names = distinct_names([source for source, _ in sources])
-    by_cohort = _by_cohort(cohort_settings, names)
+    by_cohort = _by_cohort(config.cohort_settings, names)
     parts: list[Part] = []
     notes = []
     for name, (source, is_test) in zip(names, sources, strict=True):
@@ -131,10 +125,11 @@ def open_study(
         reading = dataclasses.replace(override(config, by_cohort[name]), data=source)
         cohort = open_cohort(reading)
         if cohort.left_out:
-            notes.append(
+            text = (
                 f"{name}: {len(cohort.left_out)} file(s) or row(s) are left out, which jsleep describe lists."
             )
-            say(notes[-1])
+            notes.append(Note("left_out", text))
+            say(text)
         if not isinstance(reading.data, str):
             _refuse_reading_settings(reading, name)
         first = parts[0].channels if parts else ()
@@ -144,10 +139,10 @@ def open_study(
         if not choose:
             _check_alike(parts[0], parts[-1])
         if isinstance(reading.scorer, str):
-            notes.append(f"The stages of {name} are {_COMBINED[reading.scorer]}")
+            notes.append(Note("scorers", f"The stages of {name} are {_COMBINED[reading.scorer]}"))
     nights, about_people = _people(parts)
     check_sides(nights, lambda night: night.part.is_test)
-    return Study(parts, nights, notes + about_people)
+    return Study(parts, nights, notes + [Note("people", text) for text in about_people])
 
 
 def check_sides(nights: Sequence[StudyNight], side: Callable[[StudyNight], object]) -> None:
@@ -265,17 +260,17 @@ def _by_cohort(settings: Sequence[str], names: Sequence[str]) -> dict[str, dict[
         name, _, key = target.rpartition(".")
         if name not in found:
             raise InputError(f"--set={setting}: this run has no cohort {name!r}. {suggestion(name, names)}")
-        if key not in (*COHORT_FIELDS, OTHER_PEOPLE):
+        if key not in (*tagged(Tag.COHORT), OTHER_PEOPLE):
             raise InputError(
-                f"--set={setting}: a cohort has no setting {key!r}. {suggestion(key, COHORT_FIELDS)}"
+                f"--set={setting}: a cohort has no setting {key!r}. {suggestion(key, tagged(Tag.COHORT))}"
             )
         found[name][key] = value
     return found
 
 
 def _refuse_reading_settings(config: Config, name: str) -> None:
-    for key in COHORT_FIELDS:
-        if key != "channels" and getattr(config, key) != getattr(type(config), key):
+    for key in _READING:
+        if getattr(config, key) != getattr(type(config), key):
             raise InputError(
                 f"{key} cannot apply to {name}, which is already open. Give it to data.open_cohort."
             )
@@ -292,3 +287,51 @@ def _check_alike(first: Part, other: Part) -> None:
             f"{first.name} gives {len(first.channels)} channel(s) and {other.name} {len(other.channels)}. Name as "
             f"many for each, as in --set={other.name}.channels=A,B."
         )
+
+
+def about_nights(nights: Sequence[StudyNight]) -> tuple[dict[str, int], list[Note]]:
+    """What the methods say of how the nights were taken, and the note of any that name no subject."""
+    unknown = unidentified(
+        [Entry(night.name, night.subject, clues=clues_of(night.entry)) for night in nights]
+    )
+    trimmed = sum(
+        isinstance(night.part.cohort, RecordedCohort) and night.entry.name in night.part.cohort.trimmed
+        for night in nights
+    )
+    notes = [Note("unidentified", assumption(unknown, len(nights)))] if unknown else []
+    return {"unidentified_nights": unknown, "trimmed_nights": trimmed}, notes
+
+
+def trained_on_facts(nights: Sequence[StudyNight]) -> dict[str, Any]:
+    """As `data_facts`, to be passed around. The folder of one person's nights is often named after them."""
+    facts, cohorts = data_facts(nights), cohort_facts(nights)
+    if any(len(cohort["subjects"]) == 1 and not cohort["simulated"] for cohort in cohorts.values()):
+        facts["name"] = " + ".join(
+            name if len(c["subjects"]) > 1 else "one person" for name, c in cohorts.items()
+        )
+    return facts
+
+
+def data_facts(nights: Sequence[StudyNight]) -> dict[str, Any]:
+    parts = list(dict.fromkeys(night.part for night in nights))
+    return {
+        "name": " + ".join(part.name for part in parts) if len(parts) > 1 else parts[0].cohort.name,
+        "simulated": any(part.cohort.simulated for part in parts),
+        "n_nights": len(nights),
+        "n_subjects": len({night.subject for night in nights}),
+    }
+
+
+def cohort_facts(nights: Sequence[StudyNight]) -> dict[str, dict[str, Any]]:
+    by_part: dict[Part, list[StudyNight]] = {}
+    for night in nights:
+        by_part.setdefault(night.part, []).append(night)
+    return {
+        part.name: {
+            "simulated": part.cohort.simulated,
+            "channels": list(part.channels),
+            "subjects": list(dict.fromkeys(night.subject for night in held)),
+            "nights": [night.name for night in held],
+        }
+        for part, held in by_part.items()
+    }

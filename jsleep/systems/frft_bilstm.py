@@ -132,6 +132,7 @@ class FrftBilstm(Config):
         is_network = self.classifier in _NETWORKS
         orders = self._orders(source)
         names = source.feature_names or features.frft_feature_names(orders=orders, kind=self.features)
+        split = Split(test=1 / self.folds if self.first_fold_only else 0.0)
         return System(
             fs=_FS,
             inputs=functools.partial(self._inputs, orders),
@@ -143,7 +144,8 @@ class FrftBilstm(Config):
             },
             subsample=self._whole_batches if is_paper else None,
             whole_nights=not is_paper,
-            split=Split(test=1 / self.folds if self.first_fold_only else 0.0),
+            split=split,
+            paper_split=split,
             phases=(self._phase(source, len(names)),) if is_network else (),
             estimator=None if is_network else self._estimate,
             panels=functools.partial(self._panels, names),

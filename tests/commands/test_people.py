@@ -70,7 +70,7 @@ def test_a_person_in_the_test_cohort_is_refused(tmp_path, trained, tested, patie
     assert len({night.subject for night in pooled.nights}) == (1 if is_one else 2)
     if is_one:
         with pytest.raises(jsleep.InputError, match="same person would be both trained and tested"):
-            open_study(jsleep.Config(data=folders[0]), folders[1])
+            open_study(jsleep.Config(data=folders[0], test_data=folders[1]))
 
 
 def test_a_copy_is_refused_within_a_cohort_and_across_two(tmp_path):
@@ -83,8 +83,8 @@ def test_a_copy_is_refused_within_a_cohort_and_across_two(tmp_path):
         prepare(configured(data=str(tmp_path / "lab"), test_data=str(tmp_path / "exports")))
     with pytest.raises(jsleep.InputError, match="is a copy of"):
         prepare(configured(data=str(tmp_path), channels=["C4-M1"]))
-    facts = prepare(configured(data=str(tmp_path / "lab"))).facts
-    assert facts["unidentified_nights"] == 2 and "taken as a different person" in facts["notes"][-1]
+    job = prepare(configured(data=str(tmp_path / "lab")))
+    assert job.facts["unidentified_nights"] == 2 and "unidentified" in [note.code for note in job.notes]
 
 
 def test_the_model_and_the_manuscript_name_nobody(workdir):

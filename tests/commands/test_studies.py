@@ -192,9 +192,8 @@ def test_a_users_system_is_audited_and_refuses_what_it_does_not_implement(main, 
         row["system"] for row in csv.DictReader((tmp_path / "work/table.csv").read_text().splitlines())
     ] == ["mine"] * 3
     assert "no paper's protocol" in main(MINE, "--data=tables", "--protocol=paper")[0]
-    assert "does not implement precision" in main(MINE, "--data=tables", "--set=precision=bfloat16")[0]
     write_system(tmp_path / "code", "optimizer(self.learning_rate)", "optimizer(0.1)")
-    assert "never reads learning_rate" in main(MINE, "--data=tables", "--sweep=learning_rate=0.1,0.2")[0]
+    assert "same with learning_rate=0.1" in main(MINE, "--data=tables", "--sweep=learning_rate=0.1,0.2")[0]
     write_system(tmp_path / "code", "nn.Dense(16)(x)", "nn.Dense(16)(x) + missing")
     assert "parts.py, line 19: NameError" in main(MINE, "--data=tables")[0]
     assert not (tmp_path / "runs").exists()

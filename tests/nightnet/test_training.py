@@ -5,9 +5,10 @@ from jsleep.config import override
 from jsleep.errors import InputError
 from jsleep.model import load_model
 from jsleep.run import run
+from jsleep.runs.job import Rules
 from jsleep.runs.preparation import prepare
 from jsleep.systems.nightnet import Nightnet
-from jsleep.workdir import as_path, config_record, earlier_run
+from jsleep.workdir import as_path, earlier_run
 from tests.tiny import read_predictions, tiny, write_tables
 
 
@@ -51,10 +52,7 @@ def test_a_size_that_was_asked_for_does_not_follow_the_starting_model():
 
 def test_a_run_of_release_0_1_0_goes_on_from_that_releases_starter():
     config = tiny(Nightnet(), init_from="starter", simulated_subjects=2)
-    released = {
-        key: value for key, value in config_record(config).items() if key not in Nightnet.added_fields
-    }
-    job = prepare(config, {"format_version": 1, "config": released})
+    job = prepare(config, Rules(starter="starter-0.1.0"))
     assert job.observed["the starting model"] == load_model("starter-0.1.0").card["weights_sha256"]
     assert job.config == config
 

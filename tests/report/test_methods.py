@@ -7,7 +7,7 @@ import pytest
 
 import jsleep
 from jsleep import systems
-from jsleep.own_network import _Settings
+from jsleep.own_network import ArrayConfig
 from jsleep.report import methods, references
 from jsleep.runs import provenance
 from jsleep.systems.frft_bilstm import FrftBilstm
@@ -59,7 +59,7 @@ def test_a_real_run_is_described_as_it_was(tmp_path):
         (folds(train_subjects=["000", "001", "002"]), "over epochs. The same subjects"),
         (folds(validation_subjects=["a", "b"]), "Each fold held out 2 subjects"),
         (folds(label="a"), "fixed beforehand"),
-        ({"config": _Settings(batch_size=4)}, "A batch held 4 sequences of 20 epochs."),
+        ({"config": ArrayConfig(batch_size=4)}, "A batch held 4 sequences of 20 epochs."),
         ({"protocol": "paper"}, "paper's protocol"),
         ({"notes": ["Skipped: a", "Skipped: b"]}, "left out (2 in all)"),
         ({"trained_on": "toy", "trained_on_simulated": True}, "trained on nights from toy (simulated data)"),

@@ -95,7 +95,7 @@ def test_source_that_was_saved_since_python_started_is_not_trusted_with_the_cach
 def test_each_process_starts_on_its_own_share_of_the_nights(read, tmp_path, monkeypatch):
     monkeypatch.setattr("jax.process_count", lambda: 2)
     monkeypatch.setattr("jax.process_index", lambda: 1)
-    monkeypatch.setattr("jsleep.runs.cached_inputs.cpu_count", lambda: 1)
+    monkeypatch.setattr("jsleep.runs.input_cache.cpu_count", lambda: 1)
     dataset = read(write_tables(tmp_path / "tables", lengths=[10, 11, 12, 13])).dataset
     assert [len(night.stages) for night in read.computed] == [11, 13, 10, 12]
     assert np.bincount(dataset.night).tolist() == [10, 11, 12, 13]

@@ -1,0 +1,60 @@
+"""A finished run's model, with the card that says what it was trained on."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from etils import epath
+
+from jsleep import __version__, model
+from jsleep.config import Config, Tag, config_record, tagged
+from jsleep.data.cohorts.cohort import clues_of
+from jsleep.runs import people
+from jsleep.runs.extraction import Extracted
+from jsleep.runs.study import trained_on_facts
+from jsleep.training.cross_validation import Outcome
+from jsleep.training.system import Source, System
+
+
+def save_model(
+    config: Config,
+    system: System,
+    source: Source,
+    extracted: Extracted,
+    inherited: list[dict[str, list[str]]],
+    folder: epath.Path,
+    outcomes: Sequence[Outcome],
+    summary: Mapping[str, Any],
+) -> None:
+    """`inherited` are the records of the people whom the starting model was trained on."""
+    members, dataset = outcomes[-1:] if config.final_model else outcomes, extracted.dataset
+    seen = [np.unique(dataset.subject[np.union1d(m.fold.train, m.fold.validation)]).tolist() for m in members]
+    # A model is passed around, so it keeps no name and no path.
+    places = {subject: place for place, subject in enumerate(sorted(set().union(*seen)))}
+    traces: dict[str, list[people.Trace]] = {dataset.subject_names[subject]: [] for subject in places}
+    for night, trace in zip(extracted.nights, extracted.traces, strict=True):
+        traces.get(night.subject, []).append(trace._replace(clues=clues_of(night.entry)))
+    parts = {night.part for night in extracted.nights if night.subject in traces}
+    trained_on = trained_on_facts([night for night in extracted.nights if night.part in parts])
+    record = config_record(config)
+    record |= {key: type(record[key])() for key in tagged(Tag.PRIVATE)} | {"data": trained_on["name"]}
+    before = list(range(len(places), len(places) + len(inherited)))
+    card = {
+        "jsleep_version": __version__,
+        "system": config.name,
+        "config": record,
+        "channels": source.channels,
+        "feature_names": source.feature_names,
+        "fs": system.fs if source.feature_names is None else None,
+        "classes": system.classes,
+        "input_shape": dataset.inputs.shape[1:],
+        "trained_on": trained_on | {"amplitude_uv": extracted.amplitude_uv},
+        "scores": {key: summary[key] for key in ("accuracy", "macro_f1", "kappa", "subjects_on_both_sides")},
+        "members": [
+            {"fold": m.fold.number, "subjects": [places[subject] for subject in subjects] + before}
+            for m, subjects in zip(members, seen, strict=True)
+        ],
+        "people": [*map(people.record, traces.values()), *inherited],
+    }
+    names = [phase.name for phase in system.phases if phase.in_model]
+    model.save_model(folder / "model", card, [{name: m.variables[name] for name in names} for m in members])
