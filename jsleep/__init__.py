@@ -35,17 +35,29 @@ if TYPE_CHECKING:
     from jsleep.runs.model_evaluation import evaluate_model
     from jsleep.sweep import run_sweep
     from jsleep.systems.checks import require_signals
-    from jsleep.training.batches import Lanes, Sequences, Shuffled, Streams, Windows
-    from jsleep.training.dataset import Examples
-    from jsleep.training.system import Phase, Source, Split, System, cross_entropy
+    from jsleep.training.batches import Batches, Lanes, Plan, Sequences, Shuffled, Streams, Windows
+    from jsleep.training.dataset import Dataset, Examples
+    from jsleep.training.panels import Curves, Distributions, Heatmap, Table
+    from jsleep.training.system import (
+        Inspection,
+        NotSown,
+        Part,
+        Phase,
+        Source,
+        Split,
+        System,
+        cross_entropy,
+        most_probable,
+    )
 
 __all__ = [
-    "STAGES", "Cohort", "Config", "Examples", "FeatureTable", "InputError", "Lanes", "Model", "Night", "Phase",
-    "Result", "Sequences", "Shuffled", "Source", "Split", "Streams", "Sweep", "System", "Task", "Windows",
+    "STAGES", "Batches", "Cohort", "Config", "Curves", "Dataset", "Distributions", "Examples", "FeatureTable",
+    "Heatmap", "InputError", "Inspection", "Lanes", "Model", "Night", "NotSown", "Part", "Phase", "Plan", "Result",
+    "Sequences", "Shuffled", "Source", "Split", "Streams", "Sweep", "System", "Table", "Task", "Windows",
     "compare_runs", "cross_entropy", "cross_validate", "data", "evaluate_model", "evaluation", "explain", "features",
-    "filter_night", "load_experiment", "load_model", "load_night", "map_epochs", "models", "open_cohort", "override",
-    "plots", "require_signals", "run", "run_sweep", "runtime", "scoring", "setting", "simulator", "systems",
-    "transforms",
+    "filter_night", "load_experiment", "load_model", "load_night", "map_epochs", "models", "most_probable",
+    "open_cohort", "override", "plots", "require_signals", "run", "run_sweep", "runtime", "scoring", "setting",
+    "simulator", "systems", "transforms",
 ]  # fmt: skip
 
 # The other names of `__all__` are modules. `run` is one that can be called.
@@ -55,9 +67,10 @@ _HOMES = {
     "errors": "InputError",
     "experiment": "Sweep Task load_experiment",
     "features.nightly": "filter_night map_epochs",
-    "training.batches": "Lanes Sequences Shuffled Streams Windows",
-    "training.dataset": "Examples",
-    "training.system": "Phase Source Split System cross_entropy",
+    "training.batches": "Batches Lanes Plan Sequences Shuffled Streams Windows",
+    "training.dataset": "Dataset Examples",
+    "training.panels": "Curves Distributions Heatmap Table",
+    "training.system": "Inspection NotSown Part Phase Source Split System cross_entropy most_probable",
     "own_network": "Result cross_validate",
     "model": "Model load_model",
     "comparing.comparison": "compare_runs",

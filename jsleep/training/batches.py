@@ -20,9 +20,11 @@ class Plan:
     """One pass over some rows.
 
     Attributes:
-      rows: -1 for padding. In prediction, a row that occurs more than once gets its mean probabilities.
-      resets: the steps before which a network's carried state is zeroed. None means all.
-      partners, blend: if given, the input is `x[row] + blend * (x[partner] - x[row])`, with the row's label.
+      rows: `[steps, batch, time]`, rows of the `Dataset`, or -1 for padding. In prediction, a row that occurs more
+        than once gets its mean probabilities.
+      resets: `[steps]`, the steps before which a network's carried state is zeroed. None means all.
+      partners, blend: `[steps, batch, time]`. If given, the input is `x[row] + blend * (x[partner] - x[row])`, with
+        the row's label.
     """
 
     rows: Int[np.ndarray, "steps batch time"]
@@ -31,11 +33,14 @@ class Plan:
     blend: Float[np.ndarray, "steps batch time"] | None = None
 
     def of_steps(self, steps: slice) -> "Plan":
+        """The same plan, cut to these steps."""
         return Plan(**{name: None if array is None else array[steps] for name, array in vars(self).items()})
 
 
 class Batches(Protocol):
-    """`uses_context` says whether an epoch's prediction depends on its neighbours.
+    """What `Phase.batches` must offer: a way to lay rows out as a `Plan`.
+
+    `uses_context` says whether an epoch's prediction depends on its neighbours.
 
     `Model.apply` also needs `places(count, most)`: the rows of `prediction([arange(count)])`, for a `count` that may
     be traced, padded to the shape that they have for `most`.

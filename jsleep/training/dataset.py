@@ -69,10 +69,10 @@ class Dataset:
 
     Attributes:
       inputs: `[rows, ...]`, all finite. Read it with `inputs.take(rows, axis=0)`.
-      labels: the class; -1 where unscored, in a gap, or left out by the set's preparation.
-      usable: False where there is no usable signal. Such rows never train or give context.
-      night, subject: indices into `night_names` and `subject_names`.
-      epoch, onset: the row's place in its night, as a count and in seconds.
+      labels: `[rows]`, the class; -1 where unscored, in a gap, or left out by the set's preparation.
+      usable: `[rows]`, False where there is no usable signal. Such rows never train or give context.
+      night, subject: `[rows]`, indices into `night_names` and `subject_names`.
+      epoch, onset: `[rows]`, the row's place in its night, as a count and in seconds.
       night_names, subject_names: in the order of the rows.
       memo: costly arrays that depend on the inputs alone, by a digest of what else they depend on.
     """

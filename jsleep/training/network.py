@@ -33,8 +33,12 @@ FITTED, TEMPERATURE = "fitted", "temperature"
 # The collections that belong to one call, and are not kept.
 SOWN, LOSSES = "intermediates", "losses"
 
-_TRUE_IN_TRAINING = ("train", "training", "is_train", "is_training", "train_mode", "training_mode", "enable_dropout")  # fmt: skip
-_TRUE_IN_TESTING = ("deterministic", "use_running_average", "inference", "eval_mode", "is_eval", "is_test", "testing")  # fmt: skip
+_TRUE_IN_TRAINING = (
+    "train", "training", "is_train", "is_training", "train_mode", "training_mode", "enable_dropout",
+)  # fmt: skip
+_TRUE_IN_TESTING = (
+    "deterministic", "use_running_average", "inference", "eval_mode", "is_eval", "is_test", "testing",
+)  # fmt: skip
 
 
 class Output(NamedTuple):

@@ -3,9 +3,9 @@
 A layer's running statistics trail the weights, and after a short training they still hold much of their start. The
 estimate is the mean of the batches' statistics, each weighted by its epochs, whatever the layer's momentum.
 
-A layer does not show a batch's statistics. It only moves its running ones towards them, at its own rate:
-`new - old = rate * (batch's - old)`. The derivative of that gives the rate, and so the batch's statistics, for any
-layer that keeps such an average in `batch_stats`. A value that does not move, as in a frozen layer, stays.
+A layer does not show a batch's statistics. It only moves its running ones towards them, at a rate of its own:
+`new - old = rate * (batch's - old)`. One step from a huge `old` shows that rate, and the rate gives each batch's
+statistics. That holds for any layer that keeps such an average in `batch_stats`. A frozen layer's values stay.
 """
 
 import functools
@@ -13,11 +13,12 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jsleep.kernels.rewriting import for_device
 from jsleep.training import network
-from jsleep.training.batches import Plan
+from jsleep.training.batches import PADDING, Plan
 from jsleep.training.feed import Batch, Chunk, Feed, Supply, Table, scan_steps, steps_that_fit
 from jsleep.training.stack import Stack
 from jsleep.training.system import Phase
@@ -26,6 +27,11 @@ from jsleep.training.trees import PyTree, flattened, shaped_like
 # The estimate for a pass's validation takes at most so many batches, evenly spread. The last one takes all.
 VALIDATION_BATCHES = 32
 _STATISTICS = "batch_stats"
+# Any batch's statistics vanish beside it, and sums of its size still fit a float32.
+_HUGE = 2.0**80
+
+# The floating-point leaves of `batch_stats`, by their paths.
+Averages = dict[str, Array]
 
 
 def are_estimated(phase: Phase, variables: PyTree) -> bool:
@@ -33,20 +39,21 @@ def are_estimated(phase: Phase, variables: PyTree) -> bool:
 
 
 def estimate_steps(
-    phase: Phase, table: Table, variables: PyTree, carry: PyTree, chunk: Chunk, vmapped: bool = True
-) -> tuple[PyTree, PyTree]:
-    """One fold's variables, whose statistics are the mean of the batches so far, and its carry."""
+    phase: Phase,
+    table: Table,
+    variables: PyTree,
+    rates: Averages,
+    so_far: tuple[Averages, PyTree],
+    chunk: Chunk,
+    vmapped: bool = True,
+) -> tuple[Averages, PyTree]:
+    """For one fold, adds a chunk's batches to `so_far`: the mean of their statistics, and the network's carry."""
 
-    def with_averages(averages: dict[str, Array]) -> PyTree:
-        statistics = variables[_STATISTICS]
-        return {**variables, _STATISTICS: shaped_like(statistics, flattened(statistics) | averages)}
-
-    @functools.partial(jax.jit, inline=True)  # So that the network is traced once.
-    def moves(averages: dict[str, Array], carry: PyTree, batch: Batch) -> tuple[dict[str, Array], PyTree]:
-        """`new - old` for each average, and the new carry."""
+    def step(so_far: tuple[Averages, PyTree], batch: Batch) -> tuple[tuple[Averages, PyTree], None]:
+        means, carry = so_far
         output = network.apply(
             phase,
-            with_averages(averages),
+            _with_averages(variables, means),
             batch.inputs,
             batch.mask,
             batch.starting(carry),
@@ -54,27 +61,14 @@ def estimate_steps(
             labels=batch.classes(phase),
             key=jax.random.fold_in(jax.random.PRNGKey(0), jnp.int32(batch.progress * 2**24)),
         )
-        new = flattened(output.collections[_STATISTICS])
-        return {name: new[name] - old for name, old in averages.items()}, output.carry
+        moved = flattened(output.collections[_STATISTICS])
+        means = {
+            name: jnp.where(rates[name] > 0, mean + batch.share * (moved[name] - mean) / rates[name], mean)
+            for name, mean in means.items()
+        }
+        return (means, output.carry), None
 
-    def rates(averages: dict[str, Array], batch: Batch) -> dict[str, Array]:
-        def mean_moves(shifts: dict[str, Array]) -> dict[str, Array]:
-            shifted = jax.tree.map(jnp.add, averages, shifts)
-            return jax.tree.map(jnp.mean, moves(shifted, carry, batch)[0])
-
-        slopes = jax.jacrev(mean_moves)({name: jnp.zeros((), old.dtype) for name, old in averages.items()})
-        return {name: -slopes[name][name] for name in averages}
-
-    def step(so_far: PyTree, batch: Batch) -> tuple[PyTree, None]:
-        averages, carry = so_far
-        moved, carry = moves(averages, carry, batch)
-        rate = rates(averages, batch)
-        gain = {name: jnp.where(rate[name] > 0, batch.share / rate[name], 0) for name in averages}
-        return ({name: old + gain[name] * moved[name] for name, old in averages.items()}, carry), None
-
-    so_far = _averages(variables), carry
-    (averages, carry), _ = scan_steps(for_device(step), table, so_far, chunk, vmapped)
-    return with_averages(averages), carry
+    return scan_steps(for_device(step), table, so_far, chunk, vmapped)[0]
 
 
 class Estimator:
@@ -87,16 +81,39 @@ class Estimator:
 
     def estimated(self, variables: PyTree, carry: PyTree, plans: Sequence[Plan], most: int = 0) -> PyTree:
         """`variables` with the statistics of each fold's plan, or of at `most` so many of its batches."""
+        stack, running = self._stack, _averages(variables)
         if most:
             plans = [plan.of_steps(slice(None, None, -(-len(plan.rows) // most) or 1)) for plan in plans]
-        # One batch goes ahead, as a small variance is lost to rounding beside a running value that is far off.
-        for round_plans in ([plan.of_steps(slice(1)) for plan in plans], plans):
-            for table, chunk in Feed(self._stack, self._supply, round_plans).chunks(0, self._length):
+        one_batch = list(map(_fullest_batch, plans))
+
+        def mean_over(plans: Sequence[Plan], start: Averages, rates: Averages) -> Averages:
+            so_far = start, carry
+            for table, chunk in Feed(stack, self._supply, plans).chunks(0, self._length):
                 # Waiting keeps streamed chunks from piling up in memory.
-                variables, carry = jax.block_until_ready(self._steps(table, variables, carry, chunk))
-        return variables
+                so_far = jax.block_until_ready(self._steps(table, variables, rates, so_far, chunk))
+            return so_far[0]
+
+        def all_at(value: float) -> Averages:
+            return stack.put({name: np.full(leaf.shape, value, leaf.dtype) for name, leaf in running.items()})
+
+        # With rates of 1, the result is the layer's own step.
+        stepped = stack.get(mean_over(one_batch, all_at(_HUGE), all_at(1)))
+        rates = stack.put({name: 1 - leaf / _HUGE for name, leaf in stepped.items()})
+        # One batch goes ahead, as a small variance is lost to rounding beside a running value that is far off.
+        return _with_averages(variables, mean_over(plans, mean_over(one_batch, running, rates), rates))
 
 
-def _averages(variables: PyTree) -> dict[str, Array]:
+def _fullest_batch(plan: Plan) -> Plan:
+    counts = np.count_nonzero(plan.rows != PADDING, axis=(1, 2))
+    step = int(counts.argmax()) if len(counts) else 0
+    return plan.of_steps(slice(step, step + 1))
+
+
+def _averages(variables: PyTree) -> Averages:
     leaves = flattened(variables.get(_STATISTICS, {}))
     return {name: leaf for name, leaf in leaves.items() if jnp.issubdtype(leaf.dtype, jnp.floating)}
+
+
+def _with_averages(variables: PyTree, averages: Averages) -> PyTree:
+    statistics = variables[_STATISTICS]
+    return {**variables, _STATISTICS: shaped_like(statistics, flattened(statistics) | averages)}

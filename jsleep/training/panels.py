@@ -11,7 +11,14 @@ from jaxtyping import Float
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Curves:
-    """Named lines over x = 1, 2, 3, ...; `mark_maximum` puts a dot on each one's peak."""
+    """A figure of lines, for `System.panels`.
+
+    Attributes:
+      title, caption: the text above and below it.
+      x_label, y_label: the names of the axes.
+      lines: by name, each line's values at x = 1, 2, 3 and so on.
+      mark_maximum: put a dot on each line's peak.
+    """
 
     title: str
     caption: str
@@ -23,7 +30,15 @@ class Curves:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Heatmap:
-    """A matrix. Empty label lists mean numbered ticks; `signed` centres the colours on zero."""
+    """A figure of a matrix, for `System.panels`.
+
+    Attributes:
+      title, caption: the text above and below it.
+      x_label, y_label: the names of the axes.
+      values: `[rows, columns]`.
+      rows, columns: their names. Without names, they are numbered.
+      signed: centre the colours on zero.
+    """
 
     title: str
     caption: str
@@ -37,7 +52,12 @@ class Heatmap:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Distributions:
-    """Small multiples of box plots: `samples[plot title][stage]` holds that stage's values."""
+    """A figure of several box plots, for `System.panels`.
+
+    Attributes:
+      title, caption: the text above and below it.
+      samples: `samples[a plot's title][stage]` holds that stage's values, `[n]`.
+    """
 
     title: str
     caption: str
@@ -46,7 +66,14 @@ class Distributions:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Table:
-    """Rows of text and finite numbers, which results.json keeps too. A `note` joins the run's notes."""
+    """A table, for `System.panels`. results.json keeps it too.
+
+    Attributes:
+      title, caption: the text above and below it.
+      columns: their headings.
+      rows: of text and finite numbers.
+      note: joins the run's notes.
+    """
 
     title: str
     caption: str

@@ -51,7 +51,7 @@ class Phase:
         `[batch, time, classes]`. It is given whichever of `train`, `mask`, `carry` and `labels` its `__call__` names.
         One that takes `carry` returns `(logits, carry)`. `labels` is None outside training. Padding holds copies
         of real epochs. What a Linen module sows into the collection `losses` is added to the loss.
-      batches: how epochs are laid out: `Shuffled`, `Sequences`, `Windows` or `Lanes`.
+      batches: how epochs are laid out: `Shuffled`, `Sequences`, `Windows`, `Lanes`, `Streams`, or any other `Batches`.
       epochs: the number of passes over the training data.
       optimizer: an optax optimiser, or a function that makes one for a learning rate, such as `optax.adam`.
       rate: for such a function, the learning rate, given the share of this phase that is done (0 to 1) and
@@ -144,7 +144,13 @@ class Source(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A secondary result, such as one network's of two. Epochs whose truth is -1 do not count."""
+    """A secondary result for `System.parts`, such as one network's of two.
+
+    Attributes:
+      classes: their names.
+      truth: `[n]`, the test epochs' classes. Those with -1 do not count.
+      predicted: `[n]`.
+    """
 
     classes: tuple[str, ...]
     truth: Labels
@@ -174,7 +180,14 @@ class Inspection(NamedTuple):
 
 
 def most_probable(probabilities: Probabilities) -> tuple[Labels, Float[np.ndarray, "n classes"]]:
-    """The last network's most probable class."""
+    """The last network's most probable class. It is the default `System.decide`.
+
+    Args:
+      probabilities: by phase name, `[n, classes]`.
+
+    Returns:
+      The classes `[n]`, and the last network's probabilities `[n, classes]`.
+    """
     last = list(probabilities.values())[-1]
     return last.argmax(axis=-1), last
 
@@ -203,8 +216,8 @@ class System:
       decide: from the `in_model` phases' probabilities, the stages `[n]` and their probabilities `[n, classes]`.
         Under `Model.apply` the arrays are traced.
       parts: secondary results, from the test epochs' classes `[n]` and every phase's probabilities.
-      panels: figures for the report, from an `Inspection` of the trained folds. If it fails, the run notes that and
-        keeps its results.
+      panels: figures for the report (`Curves`, `Heatmap`, `Distributions` or `Table`), from an `Inspection` of the
+        trained folds. If it fails, the run notes that and keeps its results.
       feature_groups: for permutation importance in the report: by kind and by name, groups of places on the
         last axis of the inputs, as in `{"Family": {"Hjorth": [10, 11, 12]}}`.
       published: given the cohort's name, the paper's `source`, `accuracy`, `macro_f1` and `kappa`, if its data,

@@ -52,13 +52,13 @@ def test_maps_stay_open_as_far_as_the_limit_on_files_allows(paths, monkeypatch, 
 
 
 @pytest.mark.parametrize("resident", [True, False])
-def test_a_step_gathers_and_blends_its_rows_and_zeroes_its_padding(paths, resident):
+def test_a_step_gathers_and_blends_its_rows_and_pads_with_a_real_one(paths, resident):
     rows, partners = np.array([[[8, 0, 2, -1]]]), np.array([[[1, 7, -1, 3]]])
     plan = Plan(rows, partners=partners, blend=np.array([[[0.25, 1.0, 0.0, 0.5]]]))
     supply = feed.Supply(INPUTS if resident else MappedInputs(paths), np.arange(9) + 10, resident)
     table, chunk = feed.Feed(Stack(1), supply, [plan]).chunk(0, 1)
     batch = feed.gather(table, jax.tree.map(lambda leaf: leaf[0, 0], chunk))
-    expected = [0.75 * INPUTS[8] + 0.25 * INPUTS[1], INPUTS[7], INPUTS[2], np.zeros(5)]
+    expected = [0.75 * INPUTS[8] + 0.25 * INPUTS[1], INPUTS[7], INPUTS[2], INPUTS[2]]
     np.testing.assert_allclose(batch.inputs[0], expected, atol=1e-6)
     assert batch.labels.tolist() == [[18, 10, 12, 0]]
 

@@ -69,7 +69,9 @@ def test_training_is_gradient_descent_on_the_folds_own_rows_and_averages_its_wei
         np.testing.assert_allclose(outcome.test["linear"], softmax(x[outcome.fold.test] @ average), atol=1e-5)
 
 
-@pytest.mark.parametrize("lift", [lambda f: f, jax.vmap], ids=["alone", "vmapped"])
+@pytest.mark.parametrize(
+    "lift", [lambda f: f, pytest.param(jax.vmap, marks=pytest.mark.slow)], ids=["alone", "vmapped"]
+)
 def test_padding_changes_no_weight_moment_or_statistic(lift):
     phase, shape = FrftBilstm(hidden=4).build(Source((), ("a", "b"))).phases[0], (3, 4, 2)
     key, rng = jax.random.PRNGKey(0), np.random.default_rng(0)
