@@ -7,6 +7,7 @@ import inspect
 import re
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
 import jax
@@ -39,6 +40,8 @@ def has_shape(annotation):
 
 def undocumented(value):
     """The arguments and fields with no description, or with no shape though they are arrays."""
+    if typing.Protocol in getattr(value, "__bases__", ()):
+        return set()
     try:
         signature = inspect.signature(value)
     except ValueError:  # An exception that takes what its built-in parent does.
