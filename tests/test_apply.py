@@ -32,8 +32,8 @@ def with_settings(model, **settings):
     "settings, counts",
     [
         ({"scale_on_usable": True}, False),
-        ({}, True),
-        ({"scale_on_usable": True, "drop_flat_epochs": False}, True),
+        pytest.param({}, True, marks=pytest.mark.slow),
+        pytest.param({"scale_on_usable": True, "drop_flat_epochs": False}, True, marks=pytest.mark.slow),
     ],
     ids=["today", "released", "paper"],
 )
@@ -68,6 +68,7 @@ def test_by_default_what_reading_calls_flat_or_saturated_is_unusable(rate):
     np.testing.assert_array_equal(usable_channels(night.signals, night.channels)[:, 0], night.usable)
 
 
+@pytest.mark.slow
 def test_the_traced_rules_mark_what_loading_marks():
     traced = jax.jit(lambda signals: usable_channels(signals, ["EEG"]), compiler_options=QUICK)
     random, brain, causes = np.random.default_rng(0), simulated().signals[:, 0], set()
@@ -111,6 +112,7 @@ def test_a_wrong_shape_is_named(released, shape, usable):
         released.apply(np.zeros(shape), usable)
 
 
+@pytest.mark.slow
 def test_a_released_model_gives_scorings_probabilities_on_a_real_night_with_lost_epochs(released, real_data):
     night = data.load_night(real_data / "ucd-nights" / "ucddb022-PSG.edf")
     found = jax.jit(released.apply)(night.signals)
