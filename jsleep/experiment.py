@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from jsleep import systems
-from jsleep.config import Config, Settings, Tag, as_dict, override, tagged
+from jsleep.config import Config, Settings, Tag, as_dict, override, tagged, without_additions
 from jsleep.errors import InputError, suggestion
 from jsleep.runs import user_code
 
@@ -209,20 +209,29 @@ def grid(base: Config, assignments: Sequence[str]) -> Sweep:
 
 def default_workdir(name_or_file: str, resolved: list[Any]) -> Path:
     """A folder that the same command finds again, and a different command does not."""
-    return Path("runs") / f"{Path(name_or_file).stem}-{_digest(list(map(_named_in_digest, resolved)))}"
+    folder, earlier = (
+        Path("runs")
+        / f"{Path(name_or_file).stem}-{_digest([_named_in_digest(run, implied) for run in resolved])}"
+        for implied in (True, False)
+    )
+    return earlier if earlier.exists() and not folder.exists() else folder
 
 
-def _named_in_digest(settings: Any) -> dict[str, Any]:
-    """The values that name a default workdir. Users' folders are found by it, so it must never change."""
+def _named_in_digest(settings: Any, implied: bool) -> dict[str, Any]:
+    """The values that name a default workdir. Users' folders are found by it, so it must never change.
+
+    Without `implied`, it leaves out the added fields that `variant=paper` sets, as a release before them did.
+    """
     values, kind = as_dict(settings), type(settings)
     added = getattr(settings, "added_fields", {})
+    left_out = () if implied or values.get("variant") != "paper" else without_additions(settings)
     subclasses = [base for base in reversed(kind.__mro__) if base not in (Settings, Config)]
     names = [name for base in subclasses for name in inspect.get_annotations(base) if name not in added]
     if isinstance(settings, Config):
         shared = dict.fromkeys((*inspect.get_annotations(Config), *inspect.get_annotations(Settings)))
         changed = [name for name in shared if name in values and values[name] != getattr(Config, name)]
         names = [*_ALWAYS_IN_DIGEST, *names, *changed]
-    names += [name for name in added if values[name] != getattr(kind, name)]
+    names += [name for name in added if values[name] != getattr(kind, name) and name not in left_out]
     ignored = tagged(Tag.EXECUTION, kind)
     return {name: values[name] for name in names if name in values and name not in ignored}
 

@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jsleep import systems
-from jsleep.config import override
-from jsleep.experiment import resolve
+from jsleep.config import Config, Tag, config_record, meanings, override, tagged
+from jsleep.errors import InputError
+from jsleep.experiment import default_workdir, resolve
 from jsleep.files import csv_text
 from jsleep.systems.frft_bilstm import FrftBilstm
-from jsleep.workdir import config_record
 
 
 @pytest.mark.parametrize("name", systems.NAMES)
@@ -36,6 +36,43 @@ def test_the_short_schedule_applies_only_without_data_and_yields_to_explicit_set
     assert resolve(FrftBilstm(), {"data": "folder"}) == FrftBilstm(data="folder")
     assert resolve(FrftBilstm(), {}).epochs == FrftBilstm.quick["epochs"] < FrftBilstm().epochs
     assert resolve(FrftBilstm(), {"epochs": "7"}).epochs == resolve(FrftBilstm(epochs=7), {}).epochs == 7
+
+
+def test_a_setting_keeps_its_meaning_tags_and_limit_under_another_default():
+    assert all(field.name in meanings(Config) for field in dataclasses.fields(Config))
+
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Mine(Config):
+        folds_at_once: int = 2
+
+    assert "folds_at_once" in tagged(Tag.EXECUTION, Mine) and meanings(Mine) == meanings(Config)
+    with pytest.raises(InputError, match="folds_at_once must be 0 or more"):
+        Mine(folds_at_once=-1)
+
+
+def test_a_field_that_takes_the_name_of_a_shared_setting_is_refused():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Mine(Config):
+        kernels: int = 32
+
+    with pytest.raises(InputError, match=r"Mine has a field kernels.*Rename"):
+        Mine()
+
+
+@pytest.mark.parametrize(
+    "name, settings, folder",
+    [
+        ("frft_bilstm", {}, "frft_bilstm-e9924847"),
+        ("nightnet", {"data": "sleep-edf-20", "kernels": "plain"}, "nightnet-2e000ffe"),
+        ("tinysleepnet", {"data": "x", "variant": "paper", "test_data": "y"}, "tinysleepnet-7c354eef"),
+    ],
+)
+def test_the_default_workdir_of_release_0_2_0_is_found_again(name, settings, folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "runs" / folder).mkdir(parents=True)
+    config = resolve(systems.default_config(name), settings)
+    assert default_workdir(name, [config]).name == folder
+    assert default_workdir(name, [override(config, {"seed": 1})]).name != folder
 
 
 def test_text_in_a_csv_cannot_become_a_formula():

@@ -152,6 +152,24 @@ def test_a_workdir_resumes_returns_a_finished_run_and_refuses_another(network, r
         quickly(network, *nights(seed=1), workdir=tmp_path)
 
 
+def test_plain_kernels_give_the_same_losses_and_bfloat16_nearly():
+    network = nn.Sequential([nn.Conv(8, (3,)), nn.relu, nn.Dense(5)])
+    fast, plain, rounded = (
+        quickly(network, *nights(), epochs=2, standardise=True, **options)
+        for options in ({}, {"kernels": "plain"}, {"precision": "bfloat16"})
+    )
+    np.testing.assert_allclose(plain.curves["loss"], fast.curves["loss"], rtol=1e-3)
+    np.testing.assert_allclose(rounded.curves["loss"], fast.curves["loss"], rtol=0.05)
+    assert (
+        rounded.curves["loss"] != fast.curves["loss"] and rounded.summary["config"]["precision"] == "bfloat16"
+    )
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(rounded.weights)} == {"float32"}
+    night = int(rounded.test_subjects[0][0][-1])
+    np.testing.assert_allclose(
+        rounded.predict(nights()[0][night], 0), rounded.probabilities[night], atol=1e-5
+    )
+
+
 def test_padding_does_not_disturb_a_stock_batch_norm():
     class Normed(nn.Module):
         @nn.compact
