@@ -10,11 +10,14 @@ import sys
 import typing
 from pathlib import Path
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jaxtyping import Float
+
+from jsleep.config import meanings
 
 PAGES = Path(__file__).parents[1] / "docs" / "api"
 MODULES = sorted(page.stem for page in PAGES.glob("jsleep*.rst"))
@@ -50,6 +53,10 @@ def undocumented(value):
     if dataclasses.is_dataclass(value):
         wanted |= {field.name: field.type for field in dataclasses.fields(value)}
     texts = described(value)
+    if inspect.isclass(value):
+        texts |= meanings(value)
+        if issubclass(value, nn.Module):  # Flax adds these to every module.
+            del wanted["name"], wanted["parent"]
     if inspect.isfunction(value) and has_shape(signature.return_annotation):
         wanted["Returns"] = signature.return_annotation
         texts["Returns"] = (inspect.getdoc(value) or "").partition("Returns:\n")[2].split("\n\n")[0]
@@ -121,6 +128,7 @@ def test_the_examples(module, name, tmp_path, monkeypatch):
         assert doctest.DocTestRunner().run(test).failed == 0
 
 
+@pytest.mark.slow
 def test_the_reference_builds_strictly_with_every_public_name(tmp_path):
     assert MODULES
     command = [sys.executable, "-m", "sphinx", "-W", "-q", PAGES, tmp_path]

@@ -22,7 +22,7 @@ from tests.tiny import ROOT
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
 # A block that is fenced as `py` is an excerpt, and is not run. Nor is this page, which quotes the source.
 NOT_RUN = {"docs/design.md"}
-QUICK = {"README.md", "docs/transforms.md"}
+QUICK = {"README.md", "docs/data.md"}
 FENCE = re.compile(r"(?ms)^ *```(\w*)\n(.*?)^ *```$")
 
 
@@ -119,7 +119,9 @@ def is_placeholder(flag):
 def command_faults(words, capsys):
     if words[0].startswith("launch/"):
         cluster = Cluster(Path.cwd())
-        cluster.launch(Path(words[0]).name, "--dry_run", *words[1:])
+        # Clouds take only lower-case names, and placeholders are in upper case.
+        filled = [re.sub(r"=[A-Z]+$", lambda value: value[0].lower(), word) for word in words[1:]]
+        cluster.launch(Path(words[0]).name, "--dry_run", *filled)
         words = ["jsleep", "train", *words[words.index("--") + 1 :]]
     program = words[: 2 if words[0] == "jsleep" else 3]
     if program[-1] == "COMMAND" or program[-1].startswith("-"):

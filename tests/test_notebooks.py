@@ -9,17 +9,18 @@ import pytest
 from tests.own_system import PARTS, SYSTEM
 from tests.tiny import ROOT, write_tables
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def execute(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
 
     def execute(notebook):
-        """All that the cells printed, and all the HTML that they showed."""
+        """All that the cells printed."""
         nbclient.execute(notebook, cwd=tmp_path, timeout=600, kernel_name="python3")
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-        pages = [output.get("data", {}).get("text/html", "") for output in outputs]
-        return "".join(output.get("text", "") for output in outputs), "".join(pages)
+        return "".join(output.get("text", "") for output in outputs)
 
     return execute
 
@@ -29,11 +30,11 @@ def test_the_tutorial_learns_shows_its_progress_and_leaves_no_file(execute, tmp_
     # The tutorial prints three decimals, and an order may wander back that close. With no gradient it stays exactly.
     moved = "print('Moved:', [bool(w['params']['order'] != np.float32(0.95)) for w in result.weights])"
     tutorial.cells.append(nbformat.v4.new_code_cell(moved))
-    printed, shown = execute(tutorial)
+    printed = execute(tutorial)
     assert float(re.search(r"Simulated data: .* kappa (\S+)", printed)[1]) > 0.4
     assert "Moved: [True, True]" in printed
     assert len(orders := re.findall(r"order (\S+),", printed)) == 2 and set(orders) != {"0.950"}
-    assert '<progress value="1.000">' in shown and "pass 8 of 8" in shown
+    assert "100%|" in printed and "pass 8 of 8" in printed
     assert not list(tmp_path.iterdir())
 
 
@@ -55,7 +56,7 @@ def attempt(workdir):
         + PARTS[PARTS.index("class Network") :].replace("relu", "tanh")
         + "print(attempt('a'))",
     ]
-    printed, _ = execute(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells]))
+    printed = execute(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells]))
     first, again, no_gain, zeros = (
         float(re.search(rf"{name}: (\S+)", printed)[1]) for name in ("first", "again", "no gain", "zeros")
     )

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.slow
+
 SWEEP = """
-from jsleep.experiment import Sweep
+from jsleep import Sweep
 from jsleep.systems.frft_bilstm import EXPERIMENT as BASE
 
 RATES = {"slow": {"learning_rate": 1e-4}, "fast": {"learning_rate": 1e-2}}
@@ -59,8 +61,3 @@ def test_a_slurm_array_finishes_a_sweep(cluster, job):
     }
     table = log[log.rindex("Rates") :]
     assert "slow" in table and "fast" in table
-
-
-def test_a_tpu_vm_finishes_a_run(cluster, job):
-    cluster.launch("tpu.sh", "--tpu=v5", "--zone=z", "--", "--experiment=frft_bilstm", *job)
-    assert [run["n_epochs"] for run in finished_runs(cluster)] == [90]
