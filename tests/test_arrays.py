@@ -18,6 +18,7 @@ from jsleep.runs.arrays import dataset_of
 from jsleep.training.network import apply
 from tests.test_cross_validate import nights, quickly
 
+pytestmark = pytest.mark.tiny_runs
 COLUMNS = list("abcdefg")
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import shutil
 import subprocess
 import sys
 
@@ -15,7 +16,10 @@ from sklearn.metrics import cohen_kappa_score
 
 import jsleep
 from jsleep.runs import checkpoints
+from tests.fixtures import make_arrays
 from tests.tiny import ROOT
+
+pytestmark = pytest.mark.tiny_runs
 
 
 class Stager(nn.Module):
@@ -58,6 +62,7 @@ def quickly(network, inputs, stages, **options):
 
 
 @pytest.mark.parametrize("kind", ["linen", "nnx"])
+@pytest.mark.slow
 def test_a_stock_model_learns_real_sleep(kind, real_data):
     network = Stager() if kind == "linen" else needing_nnx("tests.nnx_networks").Stager
     tables = [np.load(path) for path in sorted((real_data / "sleep-edf-20-features").glob("*.npz"))]
@@ -75,7 +80,8 @@ def test_a_stock_model_learns_real_sleep(kind, real_data):
 @pytest.fixture(
     scope="module",
     params=[
-        pytest.param(kind, marks=pytest.mark.xdist_group(f"library-{kind}")) for kind in ("linen", "nnx")
+        pytest.param("linen", marks=pytest.mark.xdist_group("linen")),
+        pytest.param("nnx", marks=[pytest.mark.xdist_group("nnx"), pytest.mark.slow]),
     ],
 )
 def network(request):
@@ -125,6 +131,7 @@ def test_a_test_nights_inputs_and_stages_leave_its_folds_weights_unchanged(netwo
     assert same == [True, False]
 
 
+@pytest.mark.slow
 def test_folds_under_one_vmap_equal_folds_in_turn(network, result):
     stacked = quickly(network, *nights(), folds_at_once=2)
     np.testing.assert_allclose(*(np.concatenate(own.probabilities) for own in (stacked, result)), atol=5e-3)
@@ -150,6 +157,14 @@ def test_a_workdir_resumes_returns_a_finished_run_and_refuses_another(network, r
         quickly(network, *nights(), workdir=tmp_path, optimizer=optax.adam(0.02))
     with pytest.raises(jsleep.InputError, match="other data"):
         quickly(network, *nights(seed=1), workdir=tmp_path)
+
+
+@pytest.mark.parametrize("state", ["finished", "stopped"])
+def test_a_workdir_of_release_0_2_0_opens_or_resumes(state, tmp_path):
+    stored = ROOT / "tests" / "fixtures" / "arrays-0.2.0"
+    result = make_arrays.cross_validate(shutil.copytree(stored / state, tmp_path / state))
+    expected = jsleep.evaluation.Predictions.from_csv(stored / "finished" / "predictions.csv")
+    np.testing.assert_allclose(result.predictions.probabilities, expected.probabilities, atol=1e-4)
 
 
 def test_plain_kernels_give_the_same_losses_and_bfloat16_nearly():
@@ -222,6 +237,7 @@ def test_sides_gaps_a_schedule_and_early_stopping_with_no_file_written(tmp_path,
     ],
     ids=["needs the loss", "accumulates", "holds a key"],
 )
+@pytest.mark.slow
 def test_an_optimiser_with_unusual_state_trains_and_resumes(optimizer, tmp_path, monkeypatch):
     save = checkpoints.Checkpoints.save
 

@@ -78,6 +78,7 @@ def test_a_mistake_in_an_experiment_file_is_named_by_its_line(main, tmp_path):
     assert "mine.py, line 2: TypeError" in main("--experiment=mine.py")[0]
 
 
+@pytest.mark.slow
 def test_the_bare_command_says_that_it_is_simulated_and_how_to_use_real_data(main, tmp_path):
     message, output = main("--experiment=frft_bilstm", *TINY, "--set=simulated_epochs=40", "--folds=2")
     assert message is None and "simulated cohort" in output
@@ -164,6 +165,7 @@ def test_the_jsleep_command_starts_the_others(command):
     assert "Did you mean train?" in command("jsleep", "trian")[0]
 
 
+@pytest.mark.slow
 def test_a_dry_run_projects_and_writes_no_workdir_and_a_long_run_says_so(main, tmp_path, monkeypatch):
     monkeypatch.setattr("jsleep.training.projection._seconds_a_step", lambda *_: 600.0)
     flags = ["--experiment=frft_bilstm", "--data=tables", *TINY, "--set=nights=night0,night2"]

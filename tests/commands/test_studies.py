@@ -62,6 +62,7 @@ def test_a_split_is_read_from_a_workbook_or_text(tmp_path):
         read_split(tmp_path / "split.txt", ["12"])
 
 
+@pytest.mark.slow
 def test_a_manifests_fold_column_gives_the_folds(train, main, tmp_path):
     files = write_cohort(SimulatedCohort(4, 20), tmp_path / "nights", ["Fpz-Cz"])
 
@@ -94,6 +95,7 @@ def test_cohorts_of_other_people_keep_them_apart_and_each_is_left_out_in_turn(tr
     assert any("different people" in note for note in results["notes"])
 
 
+@pytest.mark.slow
 def test_each_cohort_has_its_own_channels_and_codes(train, tmp_path):
     expected = []
     for name, seed, channels, rem in [("a", 1, ["Fpz-Cz", "Pz-Oz"], 4), ("b,c", 2, ["C4-M1", "C3-M2"], 7)]:
@@ -154,6 +156,7 @@ def test_test_data_is_tested_by_one_model_that_evaluate_and_compare_agree_with(t
     assert "is of another recording or run" in command("jsleep.compare", "work", "<b>", "--out=work")[0]
 
 
+@pytest.mark.slow
 def test_evaluate_reads_the_data_as_the_run_did_unless_told_otherwise(train, command, tmp_path):
     for recording, hypnogram in write_cohort(
         SimulatedCohort(2, 20), tmp_path / "nights", ["Fpz-Cz", "Pz-Oz"]
@@ -168,6 +171,7 @@ def test_evaluate_reads_the_data_as_the_run_did_unless_told_otherwise(train, com
         assert any("As in the model's run" in note for note in read_results("out")["notes"]) == (not flags)
 
 
+@pytest.mark.slow
 def test_a_sweep_lets_each_fold_choose_on_its_validation_subjects(train, tmp_path):
     results = train(
         MINE, "--data=tables", "--folds=2", "--sweep=learning_rate=1e-9,0.05", "--sweep=epochs=1,4"
@@ -185,6 +189,7 @@ def test_a_sweep_lets_each_fold_choose_on_its_validation_subjects(train, tmp_pat
     assert (tmp_path / "work/manuscript/sweep/training.csv").read_text().count("learning_rate") == 4
 
 
+@pytest.mark.slow
 def test_a_users_system_is_audited_and_refuses_what_it_does_not_implement(main, tmp_path):
     audit = f"--experiment={ROOT / 'experiments' / 'leakage_audit.py'}"
     assert main(audit, "--set=system=code/mine.py", "--data=tables", "--folds=2", "--workdir=work")[0] is None
@@ -242,6 +247,7 @@ def test_a_writer_that_follows_a_kill_repeats_nothing(tmp_path):
     ] == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_run_takes_a_path_a_cohort_or_nights(command, tmp_path):
     config = jsleep.override(jsleep.load_experiment(tmp_path / "code/mine.py"), {"folds": 2})
     cohort = jsleep.open_cohort(tmp_path / "tables")
@@ -261,6 +267,7 @@ def test_run_takes_a_path_a_cohort_or_nights(command, tmp_path):
         jsleep.run(jsleep.systems.default_config("nightnet"), "slow", data=at_50_hz)
 
 
+@pytest.mark.slow
 def test_nightnet_trains_on_one_real_cohort_and_is_tested_on_another(train, real_data):
     cohorts = f"--data={real_data / 'ucd-nights'}", f"--test_data={real_data / 'ucd-wake-deep'}"
     results = train("--experiment=nightnet", *cohorts, "--set=epochs=4")
