@@ -46,8 +46,8 @@ def with_random_weights(model: Model, seed: int) -> Model:
     def drawn(leaf: np.ndarray) -> np.ndarray:
         return rng.normal(leaf.mean(), leaf.std(), leaf.shape).astype(leaf.dtype)
 
-    phases, other = model._variables.items(), copy.copy(model)  # A copy shares the compiled programs.
-    other._variables = {
+    phases, other = model.variables.items(), copy.copy(model)  # A copy shares the compiled programs.
+    other.variables = {
         name: variables | {"params": jax.tree.map(drawn, variables["params"])} for name, variables in phases
     }
     return other
