@@ -79,7 +79,7 @@ class CNNLSTM(nn.Module):
     """The network of `cnn_lstm`: the CNN's features pass through Bi-LSTMs with peepholes, and through a shortcut.
 
     It maps signals `[batch, time, channels, samples]` to logits `[batch, time, classes]` and the LSTMs' last states.
-    With the paper's 11 channels it has 10,023,109 parameters.
+    With the paper's 11 channels it has 10,018,245 parameters.
 
     Attributes:
       n_classes: the number of classes.
