@@ -375,15 +375,6 @@ def _path_as_text(path: os.PathLike[str]) -> str:
     return os.path.join(".", text) if is_name else text
 
 
-# To go once their users have switched.
-EXECUTION_FIELDS = frozenset(tagged(Tag.EXECUTION))
-COHORT_FIELDS = tagged(Tag.COHORT)
-LATER_FIELDS = (
-    *("variant", "drop_flat_epochs", "hypnogram_options", "unit"),
-    *("test_data", "split", "cohort_settings", "validation", "patience", "deterministic", "explained_epochs"),
-)
-
-
 def built(config: Config, source: "Source") -> "System":
     """The config's system. `fast` is a matter of compilation, so to a system it is float32."""
     if config.precision == "fast":
@@ -396,14 +387,8 @@ def without_additions(config: Config) -> dict[str, Any]:
     return {} if config.paper_values is None else {**config.paper_values, "drop_flat_epochs": False}
 
 
-def stored_settings(config: Any, record: Mapping[str, Any]) -> dict[str, Any]:
-    """The `record` of a stored run's or model's config, with what was then in effect for the fields added since."""
-    return {**getattr(config, "added_fields", {}), **record}
-
-
-def following(config: Any, record: Mapping[str, Any]) -> Any:
-    """With `init_from`, the config whose `inherited_fields` follow the `record` of a stored config."""
-    stored = stored_settings(config, record)
+def following(config: Any, stored: Mapping[str, Any]) -> Any:
+    """With `init_from`, the config whose `inherited_fields` follow the `stored` settings of a model or a run."""
     taken = {
         key: stored[key]
         for key in getattr(config, "inherited_fields", ())

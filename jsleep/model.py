@@ -4,6 +4,7 @@ import copy
 import functools
 import hashlib
 import os
+import typing
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -16,12 +17,14 @@ from etils import epath
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jsleep import systems
-from jsleep.config import Config, built, override, stored_settings
+from jsleep.config import Config, built, override
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.experiment import load_experiment
-from jsleep.runs.storage import checksums, load_arrays, load_intact_arrays, save_arrays
-from jsleep.runs.user_code import shared_settings
+from jsleep.kernels.numerics import Kernels, Numerics
+from jsleep.runs import migration
+from jsleep.runs.records import MODEL_FORMAT, as_path, write_record
+from jsleep.runs.weight_files import checksums, load_arrays, save_arrays
 from jsleep.training import traced_scoring
 from jsleep.training.inputs import night_inputs, without_dead_channels, without_note
 from jsleep.training.predictor import Predictor
@@ -30,14 +33,12 @@ from jsleep.training.system import Phase, Source
 from jsleep.training.traced_quality import usable_channels
 from jsleep.training.trees import PyTree, flattened, nested, stacked, unstacked
 from jsleep.transforms._common import unmasked
-from jsleep.workdir import as_path, read_record, write_record
 
 __all__ = ["Model", "load_model"]
 
-MODEL_FORMAT = 2
-STARTER, FIRST_STARTER = "starter", "starter-0.1.0"
+STARTER = "starter"
 _CARD_KEYS = ("system", "config", "channels", "feature_names", "fs", "classes", "input_shape", "trained_on",
-              "scores", "members", "weights_sha256")  # fmt: skip
+              "scores", "members", "people", "files_sha256", "weights_sha256")  # fmt: skip
 
 
 class Model:
@@ -45,26 +46,34 @@ class Model:
 
     Attributes:
       card: model.json: the input, the config, what the model was trained on, and its scores. It names no person.
-      config, variables: what `load_model` read: the system's settings, and the members' weights.
+      config: the system's settings, with the `kernels` that `load_model` was given.
+      variables: by phase name, the network's Flax variables (`params`, `batch_stats`), with what the phase `fitted`
+        and its `temperature`. Each array has the members along its first axis. Assign to it to try other weights.
       channels, classes: the names of the channels that it was trained on, and of the classes that it predicts.
       is_starter: whether these are the starter weights.
       fs: the rate that nights must be loaded at; None for a model of feature tables.
     """
 
     def __init__(self, card: Mapping[str, Any], config: Config, variables: PyTree, is_starter: bool) -> None:
-        self.card, self.is_starter = card, is_starter
+        self.card, self.config, self.variables, self.is_starter = card, config, variables, is_starter
         self.fs: int | None = card["fs"]
         self.channels: tuple[str, ...] = tuple(card["channels"])
         self.classes: tuple[str, ...] = tuple(card["classes"])
-        self._config, self._variables = config, variables
         names = card["feature_names"]
         self._system = built(config, Source(self.channels, names and tuple(names)))
         self._phases = [phase for phase in self._system.phases if phase.in_model]
         self._predictors: dict[str, Predictor] = {}
-        self._drops_flat_epochs = shared_settings(config)["drop_flat_epochs"]
-        self._pure = jax.jit(
+        # A model computes as it was trained to, but `fast` differs from device to device.
+        self._numerics = Numerics(
+            config.kernels, "float32" if config.precision == "fast" else config.precision
+        )
+        self._traced = jax.jit(
             functools.partial(
-                traced_scoring.probabilities, self._system, self.channels, self._drops_flat_epochs
+                traced_scoring.probabilities,
+                self._system,
+                self.channels,
+                config.drop_flat_epochs,
+                numerics=self._numerics,
             )
         )
 
@@ -94,7 +103,7 @@ class Model:
                 return stages, probabilities
         inputs, present, usable = night_inputs(self._system, night)
         if usable.any():
-            rows = np.flatnonzero(usable if self._drops_flat_epochs else present)
+            rows = np.flatnonzero(usable if self.config.drop_flat_epochs else present)
             by_phase = {phase.name: self._mean_of_members(phase, inputs, rows) for phase in self._phases}
             stages[rows], probabilities[rows] = self._system.decide(by_phase)
             stages[~usable], probabilities[~usable] = UNSCORED, np.nan
@@ -105,10 +114,11 @@ class Model:
     ) -> Float[Array, "epochs classes"]:
         """The probabilities of `predict`, as a pure function for `jit`, `vmap`, `grad` and `jax.export`.
 
-        It compiles once for each length of night.
+        It compiles once for each length of night. `jvp` and second derivatives need `load_model(kernels="plain")`.
 
         Args:
           signals: a night at the model's rate, `[epochs, channels, 30 * fs]` in µV. A gap is NaN or masked.
+            Where JAX has 64 bits enabled, float64 signals are computed on in float64.
           usable: `night.usable`, `[epochs]`, or `night.usable_channels`, `[epochs, channels]`. By default it is judged
             from `signals`, by the rules that loading a night applies. Giving it spares `jit` their compilation, and
             adds what only the file tells, such as the samples before resampling.
@@ -128,10 +138,11 @@ class Model:
             raise InputError(
                 f"usable must have the shape {shape[:1]} or {shape[:2]}, not {np.shape(usable)}."
             )
-        signals = jnp.asarray(unmasked(signals), jnp.float32)
+        signals = jnp.asarray(unmasked(signals))
+        signals = signals if signals.dtype == np.float64 else signals.astype(jnp.float32)
         usable = usable_channels(signals, self.channels) if usable is None else usable
         known = np.ma.filled(usable, False) if np.ma.isMA(usable) else usable
-        return self._pure(self._variables, signals, jnp.asarray(known, bool))
+        return self._traced(self.variables, signals, jnp.asarray(known, bool))
 
     @property
     def depends_on_gain(self) -> bool:
@@ -144,9 +155,9 @@ class Model:
 
     def _mean_of_members(self, phase: Phase, inputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if phase.name not in self._predictors:
-            stack = Stack(1, devices=jax.local_devices()[:1])
+            stack = Stack(1, devices=jax.local_devices()[:1], numerics=self._numerics)
             self._predictors[phase.name] = Predictor(phase, stack, inputs.shape[1:])
-        return self._predictors[phase.name].mean_of(unstacked(self._variables[phase.name]), inputs, rows)
+        return self._predictors[phase.name].mean_of(unstacked(self.variables[phase.name]), inputs, rows)
 
     def _check(self, night: Night | FeatureTable) -> None:
         if isinstance(night, FeatureTable):
@@ -162,13 +173,18 @@ class Model:
 
 
 def load_model(
-    path: str | os.PathLike[str] = STARTER, experiment: str | os.PathLike[str] | Config | None = None
+    path: str | os.PathLike[str] = STARTER,
+    experiment: str | os.PathLike[str] | Config | None = None,
+    *,
+    kernels: Kernels = "fast",
 ) -> Model:
     """Opens a trained model.
 
     Args:
-      path: a finished run's workdir, a copy of its `model` folder, or `starter`. `starter-0.1.0` is that release's.
+      path: a finished run's workdir, a copy of its `model` folder, or `starter`.
       experiment: for a system defined outside jsleep, its file or config. A model never names code to run.
+      kernels: `plain` turns off the fast forms of layers. It is slower on a CPU, and allows `jvp` and second
+        derivatives of `Model.apply`.
 
     Examples:
       >>> import jsleep
@@ -176,19 +192,21 @@ def load_model(
       >>> model.fs, model.classes
       (100, ('W', 'N1', 'N2', 'N3', 'REM'))
     """
-    folder = as_path(Path(__file__).parent / path if path in (STARTER, FIRST_STARTER) else path)
+    if kernels not in typing.get_args(Kernels):
+        raise InputError(f"kernels must be fast or plain, not {kernels!r}.")
+    folder = as_path(Path(__file__).parent / path if path in (STARTER, migration.FIRST_STARTER) else path)
     folder = next((f for f in (folder, folder / "model") if (f / "model.json").exists()), folder)
     if not (folder / "model.json").exists():
         raise InputError(
             f"{path}: there is no model here. Give the workdir of a finished run, or `{STARTER}`."
         )
-    card = read_record(folder / "model.json", MODEL_FORMAT)
+    card = migration.migrate(folder / "model.json")
     if missing := [key for key in _CARD_KEYS if key not in card]:
         raise InputError(f"{folder / 'model.json'}: the file is damaged: it lacks {', '.join(missing)}.")
     leaves = _intact_weights(folder, card)
     try:
         default = _default_config(card["system"], experiment)
-        config = override(default, stored_settings(default, card["config"]))
+        config = override(default, migration.stored_settings(default, card["config"]) | {"kernels": kernels})
         return Model(card, config, nested(leaves), path == STARTER)
     except (InputError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / 'model.json'}: {error}") from error
@@ -211,13 +229,13 @@ def members_of(model: Model, places: Collection[int]) -> Model:
         return model
     fewer, kept = copy.copy(model), np.array(sorted(places))
     fewer.card = {**model.card, "members": [model.card["members"][place] for place in kept]}
-    fewer._variables = jax.tree.map(lambda leaf: leaf[kept], model._variables)
+    fewer.variables = jax.tree.map(lambda leaf: leaf[kept], model.variables)
     return fewer
 
 
 def first_member(model: Model) -> dict[str, PyTree]:
     """What fine-tuning starts from: variables by phase name."""
-    return jax.tree.map(lambda leaf: leaf[0], model._variables)
+    return jax.tree.map(lambda leaf: leaf[0], model.variables)
 
 
 def _default_config(name: str, experiment: str | os.PathLike[str] | Config | None) -> Config:
@@ -234,18 +252,10 @@ def _default_config(name: str, experiment: str | os.PathLike[str] | Config | Non
 
 
 def _intact_weights(folder: epath.Path, card: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    if "files_sha256" not in card:  # Format 1 may have a digest of the arrays, and none of the files.
-        leaves, digest = load_arrays(folder / "weights"), hashlib.sha256()
-        for name in sorted(leaves):
-            digest.update(name.encode())
-            digest.update(np.ascontiguousarray(leaves[name]).data)
-        if digest.hexdigest() != card["weights_sha256"]:
-            raise InputError(f"{folder}: the model is damaged: its weights do not match model.json.")
-        return leaves
-    # Checked before they are opened: Orbax reports damage with stray tracebacks.
+    """The files are checked before they are opened, as Orbax reports damage with stray tracebacks, or not at all."""
     found = checksums(folder / "weights")
     if not isinstance(listed := card["files_sha256"], dict) or not listed:
         raise InputError(f"{folder / 'model.json'}: the file is damaged: it lists no checksums.")
     if damaged := [name for name, checksum in listed.items() if found.get(name) != checksum]:
         raise InputError(f"{folder}: the model is damaged: weights/{damaged[0]} is missing or has changed.")
-    return load_intact_arrays(folder / "weights")
+    return load_arrays(folder / "weights")

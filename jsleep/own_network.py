@@ -19,9 +19,11 @@ from jsleep.errors import InputError, suggestion
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.stages import checked_epoch_seconds
 from jsleep.kernels.numerics import Kernels, Precision
+from jsleep.run import run_job
 from jsleep.runs import arrays
-from jsleep.runs.job import Done, Job, carry_out, claim, make_job
+from jsleep.runs.job import Job, make_job
 from jsleep.runs.monitor import Note
+from jsleep.runs.results import Done
 from jsleep.training import capacity
 from jsleep.training.batches import Sequences
 from jsleep.training.cross_validation import training_examples
@@ -35,7 +37,6 @@ from jsleep.training.splits import Assignment, assigned
 from jsleep.training.stack import Stack
 from jsleep.training.system import Phase, System, cross_entropy
 from jsleep.training.trees import PyTree
-from jsleep.workdir import as_path
 
 _NETWORK = "network"
 _ROWS_FOR_SCALING = 20_000
@@ -209,7 +210,7 @@ def cross_validate(
     for note in job.notes:
         if note.code == "no_validation":
             warnings.warn(note.text, stacklevel=2)
-    done = carry_out(job, None if workdir is None else claim(job, as_path(workdir), overwrite))
+    done = run_job(job, workdir, overwrite)
     return _result(job, done, subjects, arrays.columns_of(inputs))
 
 

@@ -1,29 +1,32 @@
-"""One run, from a config to the files in its workdir."""
+"""One run, from a config to the files in its workdir, in the order in which it goes."""
 
+import contextlib
 import dataclasses
 import os
 import sys
 import types
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from etils import epath
 
-from jsleep import results
-from jsleep.config import Config
+from jsleep.config import Config, config_record
 from jsleep.errors import InputError
-from jsleep.runs import forecast, published, stored
-from jsleep.runs.job import Job, Rules, carry_out, claim, explain_again, reopen
-from jsleep.runs.lending import Lender
+from jsleep.evaluation.read_back import read_predictions
+from jsleep.files import writing
+from jsleep.report.wording import counted
+from jsleep.runs import forecast, outputs, results, resuming
+from jsleep.runs.checkpoints import Checkpoints
+from jsleep.runs.job import Job
+from jsleep.runs.metrics import MetricsFiles
 from jsleep.runs.monitor import Console, say
 from jsleep.runs.preparation import prepare
-from jsleep.runs.study import choose_channels as choose_channels
-from jsleep.runs.study import open_cohort as open_cohort
-from jsleep.runs.user_code import shared_settings
-from jsleep.training.cross_validation import training_examples
+from jsleep.runs.results import Done
+from jsleep.runs.resuming import Claim
+from jsleep.runs.shared_phases import SharedPhases
+from jsleep.runs.workdir import InUseError, Workdir
+from jsleep.training.cross_validation import CrossValidation, Outcome, training_examples
 from jsleep.training.network_check import check_network
-from jsleep.workdir import READING_FIELDS, as_begun, as_path, config_record, earlier_run, holds, read_results
+from jsleep.training.stack import any_process
 
 __all__ = ["run"]
 
@@ -57,68 +60,161 @@ def run(
     if not isinstance(config, Config):
         raise InputError(f"run takes a system's config, such as Nightnet(), not a {type(config).__name__}.")
     config = config if data is None else dataclasses.replace(config, data=data)
-    return run_in(config, as_path(workdir), overwrite)
+    return run_in(config, Workdir(workdir), overwrite)
 
 
 def run_in(
-    config: Config, folder: epath.Path, overwrite: bool, lender: Lender | None = None
+    config: Config, workdir: Workdir, overwrite: bool, shared: SharedPhases | None = None
 ) -> dict[str, Any]:
-    check_start(config, [folder], overwrite)
-    earlier = earlier_run(folder, config, overwrite)
+    """`run`, which in a sweep may take `shared` phases from another run."""
+    # What does the workdir hold?
+    resuming.check_start(config, [workdir], overwrite)
+    earlier = resuming.earlier_run(workdir, config, overwrite)
+
+    # Read the nights, build the system, and make the folds.
     try:
-        job = dataclasses.replace(prepare(as_begun(config, earlier), rules_of(earlier)), lender=lender)
+        job = prepare(resuming.continued(config, earlier), earlier.rules if earlier else None)
     except InputError as error:
-        if not is_finished_on(config, folder, earlier):
+        if not resuming.is_finished_on(config, workdir, earlier):
             raise
         say(
-            f"This run has already finished in {folder}. It cannot be checked, or run again, because: {error}"
+            f"This run has already finished in {workdir}. It cannot be checked, or run again, because: {error}"
         )
-        stored.rebuild_pages(folder)
-        return published.with_differences(read_results(folder))
+        outputs.redraw(workdir)
+        return workdir.results()
     for phase in () if earlier else job.system.phases:
         check_network(phase, training_examples(job.dataset, job.folds[0]))
-    claimed = claim(job, folder, overwrite)
-    if claimed.is_finished:
-        say(f"This run has already finished in {folder}.")
-        if job.facts["subjects_on_both_sides"]:
-            say("Today's jsleep finds one person or night on two sides of it, so its scores are inflated.")
-        reopen(job, claimed)
-        asked, done = shared_settings(config)["explained_epochs"], read_results(folder)["config"]
-        if job.system.phases and asked not in (0, Config.explained_epochs, done.get("explained_epochs")):
-            explain_again(job, claimed)
-        return published.with_differences(read_results(folder))
+
+    # Is it still the same data, and the same code?
+    claim = resuming.claim(job, workdir, overwrite)
+    if claim.is_finished:
+        _reopen(job, claim)
+        return workdir.results()
     _introduce(job)
-    return carry_out(job, claimed).summary
+    return _carry_out(job, claim, shared).summary
 
 
-def rules_of(record: Mapping[str, Any] | None) -> Rules | None:
-    """The rules that the run of this run.json began with."""
-    if not record or record["format_version"] > 2:
-        return Rules() if record else None
-    is_first = record["format_version"] == 1
-    return Rules(
-        spare_dead_channels=not is_first,
-        manifest_folds=not is_first,
-        refuse_leaks=False,
-        starter="starter-0.1.0" if is_first else "starter",
-        first_reading={key: record["config"].get(key, getattr(Config, key)) for key in READING_FIELDS},
-    )
+def run_job(job: Job, workdir: str | os.PathLike[str] | None, overwrite: bool) -> Done:
+    """For `cross_validate`, which needs the trained folds even of a finished run, and may have no workdir."""
+    if workdir is None:
+        return results.of(job, job.cross_validation(Console()).run())
+    claim = resuming.claim(job, Workdir(workdir), overwrite)
+    if claim.is_finished and not claim.workdir.is_writable:
+        return results.of(job, _from_checkpoints(job, claim))
+    return _carry_out(job, claim)
 
 
-def check_start(config: Config, folders: Iterable[epath.Path], overwrite: bool) -> None:
-    """Refuses to overwrite the model that a run starts from, by whatever path or link it is named."""
-    for folder in folders if overwrite and config.init_from else ():
-        start = as_path(config.init_from)
-        if any(holds(folder / "model", start / part) for part in ("weights", "model/weights")):
-            raise InputError(f"--overwrite would remove the model that --init_from starts from, in {folder}.")
+def _carry_out(job: Job, claim: Claim, shared: SharedPhases | None = None) -> Done:
+    """Trains from the latest checkpoints, stores the model and the results, and only then draws."""
+    workdir, monitor = claim.workdir, Console()
+    validation = _cross_validation(job, claim, monitor)
+    with writing(workdir.path), workdir.locked():
+        if any_process(resuming.earlier_run(workdir, job.config, claim.overwrite) != claim.earlier)[0]:
+            raise InputError(f"{workdir}: another command has just run in this workdir. Try again.")
+
+        # An estimator has nothing to save, and may be too busy to hear a signal.
+        with monitor.deferring_signals() if job.system.phases else contextlib.nullcontext():
+            _begin(job, claim, validation)
+            if shared:
+                shared.copy_to(workdir)
+            with contextlib.closing(MetricsFiles(workdir)) as metrics:
+                outcomes = validation.run(
+                    lambda *names: Checkpoints(workdir.checkpoint_folder(*names)), metrics
+                )
+        done = results.of(job, outcomes)
+        if claim.is_finished:
+            _complete(job, claim, validation, done)
+            return done
+
+        if job.save_model:
+            job.save_model(workdir.model, outcomes, done.summary)
+        return _store_and_draw(job, workdir, validation, done)
 
 
-def is_finished_on(config: Config, folder: epath.Path, earlier: Mapping[str, Any] | None) -> bool:
-    """Whether `folder` holds a finished run of the same cohorts by name. It opens even if those are gone or refused."""
-    if not earlier or not (folder / "results.json").exists():
-        return False
-    now = config_record(config)
-    return all(earlier["config"].get(key, "") == now[key] for key in ("data", "test_data", "split"))
+def _cross_validation(job: Job, claim: Claim, monitor: Console) -> CrossValidation:
+    validation = job.cross_validation(monitor)
+    if claim.earlier:  # The groups name the checkpoints, so a resumed run keeps them whatever devices it has.
+        validation.group_size = claim.earlier.group_size
+    return validation
+
+
+def _begin(job: Job, claim: Claim, validation: CrossValidation) -> None:
+    workdir = claim.workdir
+    if not claim.is_finished:
+        forecast.announce(validation, job.caution)
+        workdir.set_unlisted_outputs_aside()
+    if not claim.earlier:
+        workdir.clear()
+        workdir.write_record(
+            job.config.name, config_record(job.config), validation.group_size, job.fingerprint
+        )
+    claim.note_code()
+    any_process(True)  # The record is in place before any checkpoint.
+
+
+def _store_and_draw(job: Job, workdir: Workdir, validation: CrossValidation, done: Done) -> Done:
+    outputs.write_results(workdir, done.summary, done.predictions)
+    summary, panels = outputs.inspect(job, validation, done)
+    summary = outputs.write_report(workdir, summary, done.predictions, panels)
+    any_process(True)  # No process goes on before the files are whole.
+    return done._replace(summary=summary)
+
+
+def _reopen(job: Job, claim: Claim) -> None:
+    """Opens a finished run. It goes back to the checkpoints only for what the workdir lacks."""
+    workdir, summary = claim.workdir, claim.workdir.results()
+    assert claim.earlier
+    say(f"This run has already finished in {workdir}.")
+    if job.facts["subjects_on_both_sides"]:
+        say("Today's jsleep finds one person or night on two sides of it, so its scores are inflated.")
+    with contextlib.suppress(OSError):  # It opens even where nothing can be written.
+        claim.note_code()
+
+    lost = outputs.lost(job, workdir, claim.earlier)
+    has_folds = bool(claim.code) and (workdir.checkpoints.exists() or not job.system.phases)
+    if outputs.wants_explanations(job, summary) and not (has_folds and workdir.is_writable):
+        raise InputError(
+            f"{workdir}: it is read-only, or its checkpoints or its nights are gone, so it cannot be explained again."
+        )
+    if (
+        any_process(bool(lost) or outputs.wants_figures(job, summary))[0]
+        and has_folds
+        and workdir.is_writable
+    ):
+        try:
+            _carry_out(job, claim)
+        except InUseError:
+            if outputs.wants_explanations(job, summary):
+                raise
+            say("Another command is still writing its files.")
+        return
+    if lost and not has_folds:
+        say(f"It lacks {', '.join(lost)}, which cannot be rebuilt without its checkpoints.")
+    outputs.redraw(workdir)
+
+
+def _complete(job: Job, claim: Claim, validation: CrossValidation, done: Done) -> None:
+    """Gives a finished run what it lacks. Its scores and its model stay as they are."""
+    workdir, summary = claim.workdir, claim.workdir.results()
+    assert claim.earlier
+    outputs.rebuild(job, workdir, claim.earlier, done)
+    if not any_process(outputs.wants_figures(job, summary))[0]:
+        outputs.redraw(workdir)
+        return
+    workdir.check_outputs(claim.earlier)
+    if isinstance(job.config, Config):
+        summary["config"]["explained_epochs"] = job.config.explained_epochs
+    stored = Done(done.outcomes, read_predictions(workdir.path, summary), summary)
+    any_process(True)  # Every process has read the files before they move.
+    workdir.set_unlisted_outputs_aside()
+    _store_and_draw(job, workdir, validation, stored)
+
+
+def _from_checkpoints(job: Job, claim: Claim) -> list[Outcome]:
+    """The folds of a finished run, without writing anything."""
+    folder = claim.workdir.checkpoint_folder
+    validation = _cross_validation(job, claim, Console())
+    return validation.run(lambda *names: Checkpoints(folder(*names), read_only=True))
 
 
 def dry_run(config: Config) -> float:
@@ -133,9 +229,8 @@ def _introduce(job: Job) -> None:
     if trained_on := job.facts.get("trained_on"):
         name = f"{trained_on}, tested on {name}"
     say(
-        f"{job.config.name} on {name}: {len(dataset.night_names)} nights of {len(dataset.subject_names)} "
-        f"subjects, {np.sum(dataset.labels >= 0):,} scored epochs, {len(job.folds)} fold{'s' * (len(job.folds) > 1)}, "
-        f"{results.devices()}."
+        f"{job.config.name} on {name}: {len(dataset.night_names)} nights of {len(dataset.subject_names)} subjects, "
+        f"{np.sum(dataset.labels >= 0):,} scored epochs, {counted(len(job.folds), 'fold')}, {results.devices()}."
     )
     for note in job.notes:
         say(note.text)

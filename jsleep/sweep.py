@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from etils import epath
 
-from jsleep import results
 from jsleep.comparing.comparison import SWEEP, SWEEP_FILES, TABLE_FILES, compare, show
 from jsleep.comparing.score_rows import Row, description, intervals_of
 from jsleep.config import Config
@@ -20,26 +19,19 @@ from jsleep.evaluation import Predictions
 from jsleep.evaluation.metrics import HEADLINE
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.experiment import Sweep, runs_of
-from jsleep.report import manuscript
 from jsleep.report.comparison import Report
-from jsleep.run import check_start, is_finished_on, rules_of, run, run_in
+from jsleep.run import run_in
+from jsleep.runs import outputs, results, resuming
 from jsleep.runs.job import Job
-from jsleep.runs.lending import Lender
 from jsleep.runs.monitor import quietly, say
 from jsleep.runs.preparation import open_system, prepare
-from jsleep.workdir import (
-    WORKDIR_FORMAT,
-    as_begun,
-    as_path,
-    earlier_run,
-    is_current,
-    read_record,
-    read_results,
-)
+from jsleep.runs.records import RunRecord
+from jsleep.runs.shared_phases import SharedPhases
+from jsleep.runs.workdir import PREDICTIONS, RESULTS, Workdir
 from jsleep.written import Written
 
 _VALIDATION = 0.2
-_CHOICE_FILES = ("results.json", "predictions.csv")
+_CHOICE_FILES = (RESULTS, PREDICTIONS)
 
 
 def run_sweep(
@@ -63,59 +55,58 @@ def run_sweep(
     Returns:
       The rows of table.csv; none while a run is unfinished.
     """
-    runs, top = runs_of(sweep, {}) if runs is None else runs, as_path(workdir)
+    runs, top = runs_of(sweep, {}) if runs is None else runs, Workdir(workdir, of=SWEEP)
     if only is not None and only not in range(len(runs)):
         raise InputError(f"--run={only}: this experiment's runs are numbered 0 to {len(runs) - 1}.")
-    folders = {
-        label: top / f"{number:02d}-{re.sub(r'[^a-z0-9.]+', '-', label.lower())[:100].strip('-.')}"
-        for number, label in enumerate(runs)
-    }
-    if sweep.choose_on_validation and (top / "run.json").exists():
+    workdirs = {label: Workdir(top.path / _folder_name(number, label)) for number, label in enumerate(runs)}
+    if sweep.choose_on_validation and top.run_file.exists():
         raise InputError(f"{top}: it holds run.json from something else. Choose another --workdir.")
     for config in runs.values():
-        check_start(config, folders.values(), overwrite)
-    earlier = {label: earlier_run(folders[label], config, overwrite) for label, config in runs.items()}
-    outputs = (*_CHOICE_FILES, *TABLE_FILES) if sweep.choose_on_validation else TABLE_FILES
-    records = [
-        read_record(path, WORKDIR_FORMAT) for f in folders.values() if (path := f / "run.json").exists()
-    ]
-    is_listed = all(map(is_current, records))
-    unfinished = [label for label in runs if not is_finished_on(runs[label], folders[label], earlier[label])]
-    if unfinished:
+        resuming.check_start(config, workdirs.values(), overwrite)
+    earlier = {label: resuming.earlier_run(workdirs[label], runs[label], overwrite) for label in runs}
+    files = (*_CHOICE_FILES, *TABLE_FILES) if sweep.choose_on_validation else TABLE_FILES
+    is_listed = all(record.lists_outputs for run in workdirs.values() if (record := run.record()))
+    if not all(resuming.is_finished_on(runs[label], workdirs[label], earlier[label]) for label in runs):
         if is_listed:
-            Written(top, SWEEP).check(outputs)
+            top.outputs().check(files)
         # One run of a table is often a batch job of its own, which should not read the inputs of all the others.
         check(sweep if only is None else dataclasses.replace(sweep, against_first=False), runs, earlier)
     if jax.process_index() == 0:
         if not is_listed:
-            Written(top, SWEEP).set_aside(outputs)
+            top.outputs().set_aside(files)
         if overwrite:  # They would stand beside runs that they are not of.
-            for folder in (top, top / manuscript.FOLDER, top / SWEEP_FILES):
+            for folder in (top.path, top.manuscript, top.path / SWEEP_FILES):
                 Written(folder).clear()
-    lender = Lender(next(iter(folders.values())), sweep.shared_phases)
+    shared = SharedPhases(next(iter(workdirs.values())), sweep.shared_phases)
     for number, (label, config) in enumerate(runs.items()):
         if only in (None, number):
             say(f"\nRun {number} ({number + 1} of {len(runs)}): {label}")
-            run_in(config, folders[label], overwrite, lender if number else None)
+            run_in(config, workdirs[label], overwrite, shared if number else None)
     # With --overwrite, the other runs may still be those of the old code.
-    if (overwrite and only is not None) or not all((f / "results.json").exists() for f in folders.values()):
+    if (overwrite and only is not None) or not all(run.is_finished for run in workdirs.values()):
         say("The table follows when every run has finished.")
         return []
     if only is not None:  # Opening a finished run checks that today's code would give it.
         with quietly():
             for label in (label for number, label in enumerate(runs) if number != only):
-                run(runs[label], folders[label])
+                run_in(runs[label], workdirs[label], overwrite=False)
+    folders = {label: run.path for label, run in workdirs.items()}
     rows, choice = (
         _chosen(folders) if sweep.choose_on_validation else (compare(folders, sweep.against_first), None)
     )
-    if objection := Written(top, SWEEP).objection(outputs):  # Finished runs open all the same.
+    if objection := top.outputs().objection(files):  # Finished runs open all the same.
         Report(sweep.title, rows).print()
         say(f"{objection}, so the table is only printed. Move that file away to get new ones.")
         return rows
     if choice:
-        results.write(top, *choice, of=SWEEP)
-    show(sweep.title, rows, top, with_page=not choice)
+        outputs.write_results(top, *choice)
+        outputs.write_report(top, *choice)
+    show(sweep.title, rows, top.path, with_page=not choice)
     return rows
+
+
+def _folder_name(number: int, label: str) -> str:
+    return f"{number:02d}-{re.sub(r'[^a-z0-9.]+', '-', label.lower())[:100].strip('-.')}"
 
 
 def with_validation(runs: Mapping[str, Config]) -> dict[str, Config]:
@@ -127,18 +118,18 @@ def with_validation(runs: Mapping[str, Config]) -> dict[str, Config]:
     return {label: dataclasses.replace(config, validation=_VALIDATION) for label, config in runs.items()}
 
 
-def check(sweep: Sweep, runs: Mapping[str, Config], earlier: Mapping[str, Any]) -> None:
+def check(sweep: Sweep, runs: Mapping[str, Config], earlier: Mapping[str, RunRecord | None]) -> None:
     """Refuses now what would fail hours in. `earlier` has the records of the runs that have begun."""
     first: tuple[str, Config, dict[str, Any]] | None = None
     for label, config in runs.items():
+        record = earlier.get(label)
+        rules = record.rules if record else None
         try:
             with quietly():
                 if not (sweep.choose_on_validation or sweep.against_first):
-                    open_system(config, rules_of(earlier.get(label)))
+                    open_system(config, rules)
                     continue
-                shared = _must_share(
-                    sweep, prepare(as_begun(config, earlier.get(label)), rules_of(earlier.get(label)))
-                )
+                shared = _must_share(sweep, prepare(resuming.continued(config, record), rules))
         except InputError as error:
             raise InputError(f"The run {label!r} cannot work. {error}") from error
         if first and (differing := [name for name in shared if shared[name] != first[2][name]]):
@@ -179,7 +170,7 @@ def _chosen(folders: Mapping[str, epath.Path]) -> tuple[list[Row], tuple[dict[st
 
     Each fold chooses for itself, because one fold's validation data is another's test data.
     """
-    found = {label: read_results(folder) for label, folder in folders.items()}
+    found = {label: Workdir(folder).results() for label, folder in folders.items()}
     accuracy = np.array(
         [[fold["validation_accuracy"] for fold in own["folds"]] for own in found.values()], float
     )

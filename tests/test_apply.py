@@ -25,7 +25,7 @@ def released():
 
 
 def with_settings(model, **settings):
-    return Model(model.card, dataclasses.replace(model._config, **settings), model._variables, False)
+    return Model(model.card, dataclasses.replace(model.config, **settings), model.variables, False)
 
 
 @pytest.mark.parametrize(

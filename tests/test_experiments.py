@@ -9,8 +9,7 @@ import pytest
 import jsleep
 from jsleep import Config, Sweep, Task, evaluation, load_experiment, override, run, run_sweep
 from jsleep.experiment import runs_of
-from jsleep.workdir import read_results
-from tests.tiny import ROOT, read_predictions, tiny
+from tests.tiny import ROOT, read_predictions, read_results, tiny
 
 pytestmark = pytest.mark.tiny_runs
 slow = pytest.mark.slow

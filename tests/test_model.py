@@ -11,7 +11,8 @@ from jsleep import evaluate_model, explain
 from jsleep.errors import InputError
 from jsleep.experiment import load_experiment
 from jsleep.model import load_model
-from jsleep.run import open_cohort, run
+from jsleep.run import run
+from jsleep.runs.study import open_cohort
 from jsleep.systems.frft_bilstm import FrftBilstm
 from tests.tiny import ROOT, read_predictions, tiny, write_tables
 

@@ -81,7 +81,7 @@ before = state()
 import jsleep
 [getattr(jsleep, name) for name in jsleep.__all__]
 assert state() == before
-jsleep.runs.storage.save_arrays(epath.Path({str(tmp_path / "saved")!r}), {{"a": np.ones(2)}})
+jsleep.runs.weight_files.save_arrays(epath.Path({str(tmp_path / "saved")!r}), {{"a": np.ones(2)}})
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)

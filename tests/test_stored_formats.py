@@ -4,32 +4,27 @@ import json
 import re
 import shutil
 
+import jax
 import numpy as np
 import pytest
 
-from jsleep import systems
+from jsleep import InputError, load_model, run, systems
 from jsleep.comparing import scored_stages
-from jsleep.config import override, parse_assignments
+from jsleep.config import config_record, override, parse_assignments
 from jsleep.data import load_night, open_cohort
-from jsleep.errors import InputError
 from jsleep.files import digest
-from jsleep.model import MODEL_FORMAT, load_model
-from jsleep.run import rules_of, run
+from jsleep.runs import identity, migration, user_code
 from jsleep.runs.preparation import prepare
+from jsleep.runs.records import CODE_FORMAT, MODEL_FORMAT, RESULTS_FORMAT, WORKDIR_FORMAT
+from jsleep.runs.resuming import continued, earlier_run
+from jsleep.runs.workdir import Workdir
 from jsleep.scoring.outputs import STATISTICS_FORMAT
 from jsleep.simulator import SimulatedCohort, write_cohort
-from jsleep.workdir import (
-    CODE_FORMAT,
-    RESULTS_FORMAT,
-    WORKDIR_FORMAT,
-    as_begun,
-    as_path,
-    config_record,
-    earlier_run,
-)
 from tests.fixtures.make import chirps
-from tests.tiny import ROOT, read_predictions, tiny, write_tables
+from tests.fixtures.make_systems import cross_validate
+from tests.tiny import ROOT, read_predictions, read_results, tiny, write_tables
 
+pytestmark = pytest.mark.tiny_runs
 FORMATS = sorted((ROOT / "tests" / "fixtures").glob("format-*"))
 
 
@@ -50,28 +45,150 @@ def test_every_version_has_a_fixture(file, newest):
     assert versions == set(range(1, newest + 1))
 
 
+@pytest.fixture
+def later_release(monkeypatch):
+    """A workdir has digests of the code of the release that wrote it. Any later release has other code."""
+    libraries = identity.libraries() | {"jsleep": "later"}
+    monkeypatch.setattr(identity, "libraries", lambda: libraries)
+    monkeypatch.setattr(user_code, "__version__", "later")
+
+
+def config_of(workdir, data):
+    record = json.loads((workdir / "run.json").read_text())
+    return override(systems.default_config(record["system"]), record["config"] | {"data": str(data)})
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def assert_same_weights(found, expected):
+    assert found.variables.keys() == expected.variables.keys()
+    for phase, variables in expected.variables.items():
+        pairs = zip(
+            *(jax.tree.leaves(each["params"]) for each in (found.variables[phase], variables)), strict=True
+        )
+        differences = np.concatenate([np.abs(ours - theirs).ravel() for ours, theirs in pairs])
+        # Adam turns the rounding in a gradient that should be zero, as of a bias before a batch norm, into whole steps.
+        assert np.quantile(differences, 0.8) < 1e-4
+
+
+def quick_for(*quick):
+    return lambda value, name: pytest.param(value, id=name, marks=() if name in quick else pytest.mark.slow)
+
+
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-def test_a_finished_workdir_opens_and_a_stopped_one_resumes(folder, tmp_path, capsys):
-    folder = shutil.copytree(folder, tmp_path / "copy")
-    record = json.loads((folder / "stopped" / "run.json").read_text())
-    config = override(
-        systems.default_config(record["system"]), record["config"] | {"data": str(folder / "tables")}
+def test_a_finished_workdir_opens_and_a_stopped_one_resumes(folder, tmp_path, capsys, later_release):
+    folder = shutil.copytree(
+        folder, tmp_path / "copy", ignore=shutil.ignore_patterns("models", "stopped-runs")
     )
-    assert run(config, folder / "finished") == json.loads((folder / "finished" / "results.json").read_text())
-    run(config, folder / "stopped")
+    config, before = config_of(folder / "stopped", folder / "tables"), contents(folder / "finished")
+    opened, stored = run(config, folder / "finished"), read_results(folder / "finished")
+    assert {key: opened[key] for key in stored} == stored and opened["method"]["built_on"] == "frft_bilstm"
+    changed = {path.name for path in before if path.read_bytes() != before[path]}
+    assert changed <= {"code.json"}
+
+    resumed = run(config, folder / "stopped")
     assert "resuming in pass 3" in capsys.readouterr().out
-    resumed, finished = (read_predictions(folder / name).probabilities for name in ("stopped", "finished"))
-    np.testing.assert_allclose(resumed, finished, atol=1e-3)
+    np.testing.assert_allclose(*(each["curves"]["bilstm"]["loss"] for each in (resumed, stored)), atol=1e-3)
+    assert_same_weights(load_model(folder / "stopped"), load_model(folder / "finished"))
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_a_finished_workdir_opens_where_nothing_can_be_written(folder, tmp_path, monkeypatch, later_release):
+    def refuse(path, *_):
+        raise PermissionError(path)
+
+    work = shutil.copytree(folder / "finished", tmp_path / "work")
+    (work / "report.html").unlink()
+    shutil.rmtree(work / "model")
+    before = contents(work)
+    # Whoever runs the tests may be root, whom no permission stops.
+    monkeypatch.setattr(Workdir, "is_writable", False)
+    monkeypatch.setattr("jsleep.runs.records.write_text", refuse)
+    assert run(config_of(work, folder / "tables"), work)["kappa"] == read_results(work)["kappa"]
+    assert contents(work) == before
+
+
+@pytest.mark.parametrize("name", [quick_for("tinysleepnet")(name, name) for name in systems.NAMES])
+def test_every_systems_stopped_run_of_the_second_release_resumes(name, tmp_path, capsys):
+    folder = FORMATS[1]
+    work = shutil.copytree(folder / "stopped-runs" / name, tmp_path / "work")
+    config = override(config_of(work, folder / "nights"), {"explained_epochs": 0})
+    run(config, work)
+    assert "resuming in pass 2" in capsys.readouterr().out
+    assert_same_weights(load_model(work), load_model(folder / "models" / name))
+    # Batch norms' statistics were then the mean over the last pass, and are now estimated with the final weights.
+    if getattr(continued(config, Workdir(work).record()), "norm_statistics", "") != "training":
+        expected = np.loadtxt(folder / "stopped-runs" / f"{name}.txt")
+        np.testing.assert_allclose(read_predictions(work).probabilities, expected, atol=5e-3)
+
+
+def test_a_stopped_run_of_a_users_batch_norm_resumes_and_then_opens_read_only(tmp_path, capsys, monkeypatch):
+    stopped = FORMATS[1] / "stopped-runs" / "cross_validate"
+    resumed = cross_validate(work := shutil.copytree(stopped, tmp_path / "work"))
+    assert "resuming in pass 2" in capsys.readouterr().out
+    np.testing.assert_allclose(resumed.curves["loss"], np.loadtxt(stopped.with_suffix(".txt")), atol=1e-4)
+    (work / ".lock").unlink(missing_ok=True)
+    before = contents(work)
+    monkeypatch.setattr(Workdir, "is_writable", False)
+    np.testing.assert_array_equal(cross_validate(work).probabilities, resumed.probabilities)
+    assert contents(work) == before
+
+
+MODELS = {
+    f"{path.parts[-3]}-{path.stem}": path
+    for folder in FORMATS
+    for path in sorted(folder.glob("models/*.txt"))
+}
 
 
 @pytest.mark.parametrize(
     "expected",
-    [path for folder in FORMATS for path in sorted(folder.glob("models/*.txt"))],
-    ids=lambda p: p.stem,
+    [
+        quick_for("format-1-cnn1d-array-digest", "format-2-usleep")(path, name)
+        for name, path in MODELS.items()
+    ],
 )
-def test_a_stored_model_gives_the_probabilities_that_it_gave(expected):
+def test_a_stored_model_gives_the_stages_that_it_gave(expected):
     model = load_model(expected.with_suffix(""))
-    np.testing.assert_allclose(model.predict(chirps(model.fs))[1], np.loadtxt(expected), atol=2e-3)
+    stages, probabilities = model.predict(chirps(model.fs))
+    np.testing.assert_allclose(probabilities, np.loadtxt(expected), atol=2e-3)
+    np.testing.assert_array_equal(stages, np.loadtxt(expected).argmax(axis=1))
+
+
+def test_every_system_has_a_released_model():
+    assert {f"format-2-{name}" for name in systems.NAMES} <= MODELS.keys()
+
+
+def test_released_results_gain_the_entries_that_they_lack(tmp_path):
+    work = shutil.copytree(FORMATS[1] / "finished", tmp_path / "work")
+    stored, subjects = read_results(work), {"sleep-edf-20": ["s0", "s2"], "clinic": ["s1"]}
+    stored |= {
+        "channels": ["Fpz-Cz"],
+        "notes": ["Skipped: a", "Skipped: b", "Something else."],
+        "published": {"kappa": 0.7},
+        "per_cohort": {name: {"subjects": names} for name, names in subjects.items()},
+    }
+    (work / "results.json").write_text(json.dumps(stored))
+    results = Workdir(work).results()
+    assert (results["n_skipped"], results["trimmed_nights"], results["interval_method"]) == (
+        2,
+        2,
+        "bootstrap",
+    )
+    assert results["per_cohort"]["sleep-edf-20"]["nights"] == ["night0", "night2"]
+    assert results["published"]["differences"] == ["unknown, as the run did not record them"]
+    stored["data"]["name"] = "sleep-edf-20"
+    stored["config"] |= {"folds": 20, "protocol": "paper"}
+    (work / "results.json").write_text(json.dumps(stored))
+    assert "hidden=4 (the paper: " in " ".join(Workdir(work).results()["published"]["differences"])
+
+
+def test_the_curves_of_a_first_releases_checkpoint_stay_in_step():
+    progress = migration.checkpoint_progress({"folds": [{"validation_accuracy": [0.1, 0.2]}]})
+    assert progress["folds"][0]["validation_kappa"] == [None, None]
+    assert migration.checkpoint_progress(progress) == progress
 
 
 @pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
@@ -83,21 +200,22 @@ def test_a_scored_night_is_read_back(folder):
     assert scored_stages.were_simulated([table])
 
 
-def test_a_workdir_and_a_model_of_format_1_keep_running_statistics(tmp_path):
-    folder = as_path(shutil.copytree(FORMATS[0], tmp_path / "copy"))
-    record = json.loads((folder / "stopped" / "run.json").read_text())
-    config = override(
-        systems.default_config("frft_bilstm"), record["config"] | {"data": str(folder / "tables")}
-    )
-    assert config.norm_statistics == "training" and as_begun(config, record).norm_statistics == "running"
-    assert load_model(folder / "finished")._config.norm_statistics == "running"
+def test_a_workdir_and_a_model_of_format_1_keep_running_statistics(capsys):
+    stopped = Workdir(FORMATS[0] / "stopped")
+    record, config = stopped.record(), config_of(stopped.path, FORMATS[0] / "tables")
+    assert config.norm_statistics == "training" and continued(config, record).norm_statistics == "running"
+    assert "began with norm_statistics=running, and keeps that" in capsys.readouterr().out
+    assert load_model(FORMATS[0] / "finished").config.norm_statistics == "running"
+    assert record.rules.starter == "starter-0.1.0"
     with pytest.raises(InputError, match="norm_statistics was 'running', now 'training'"):
-        earlier_run(folder / "stopped", config, asked_for=["norm_statistics"])
+        earlier_run(stopped, config, asked_for=["norm_statistics"])
+    with pytest.raises(InputError, match="split was '', now 'cohort'"):
+        earlier_run(stopped, override(config, {"split": "cohort"}))
     paper = override(config, {"variant": "paper"})
     with pytest.raises(InputError, match="--set=variant=default --set=norm_statistics=running") as refusal:
-        earlier_run(folder / "stopped", paper)
+        earlier_run(stopped, paper)
     advice = parse_assignments(re.findall(r"--set=(\w+=\w+)", str(refusal.value)))
-    assert earlier_run(folder / "stopped", override(paper, advice), asked_for=advice) == record
+    assert earlier_run(stopped, override(paper, advice), asked_for=advice) == record
 
 
 def test_a_workdir_of_format_1_goes_on_without_the_manifests_folds_that_it_never_read(tmp_path):
@@ -110,7 +228,7 @@ def test_a_workdir_of_format_1_goes_on_without_the_manifests_folds_that_it_never
     del record["config"]["split"]
     (tmp_path / "run" / "code.json").unlink()
     (tmp_path / "run" / "run.json").write_text(json.dumps(record | {"format_version": 1}))
-    assert len(prepare(config, rules_of(record | {"format_version": 1})).folds) == 3
+    assert len(prepare(config, Workdir(tmp_path / "run").record().rules).folds) == 3
     assert run(config, tmp_path / "run") == expected
     assert len(run(config, tmp_path / "new")["folds"]) == 2
 

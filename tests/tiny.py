@@ -1,5 +1,6 @@
 """Runs that take seconds."""
 
+import json
 import os
 import subprocess
 import sys
@@ -33,6 +34,10 @@ def write_tables(folder, lengths=(30, 47, 64, 21, 55), seed=0):
             folder / f"night{number}.npz", features=features, stages=stages, subject=f"s{number}", names=names
         )
     return folder
+
+
+def read_results(workdir):
+    return json.loads(Path(workdir, "results.json").read_text())
 
 
 def read_predictions(workdir):

@@ -24,7 +24,7 @@ from jsleep.experiment import Task
 from jsleep.files import csv_text, write_text
 from jsleep.model import STARTER, Model, load_model
 from jsleep.report.terminal import print_table
-from jsleep.run import open_cohort
+from jsleep.runs.study import open_cohort
 
 HALF_AN_HOUR = 60
 # `(samples, rate) -> stages`

@@ -18,7 +18,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jsleep import model
-from jsleep.report.terminal import print_summary
 from jsleep.config import BY_COHORT, SIMULATED
 from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.recorded import RecordedCohort
@@ -26,6 +25,7 @@ from jsleep.data.recordings.brain_channels import brain_channels
 from jsleep.data.recordings.recording import montage_of
 from jsleep.errors import InputError
 from jsleep.experiment import Task
+from jsleep.report.terminal import print_summary
 from jsleep.run import run
 from jsleep.runs.study import distinct_names, open_cohort, several
 from jsleep.scoring.channel_choice import ANY_CHANNEL

@@ -22,17 +22,17 @@ from jaxtyping import Array, Float, Int
 from experiments.nightnet.lessons import N_INPUTS, STRETCH, Lessons
 from jsleep import model
 from jsleep.config import config_record, setting
-from jsleep.report.terminal import print_summary
 from jsleep.data.night import STAGES
 from jsleep.errors import InputError
 from jsleep.experiment import Task
 from jsleep.features.nightnet import N_AMPLITUDE, N_BASIC, N_SPREAD
 from jsleep.features.nightnet_epochs import FS
+from jsleep.report.terminal import print_summary
 from jsleep.run import run
+from jsleep.runs.records import as_path
 from jsleep.systems.nightnet import Nightnet
 from jsleep.training.batches import Windows
 from jsleep.training.system import Source, System
-from jsleep.workdir import as_path
 
 _CHANNELS = ("EEG",)
 # A typical deviation of an epoch, for scoring's warning of a wrong unit.

@@ -20,7 +20,7 @@ def _manuscript(arguments: list[str]) -> None:
     if len(arguments) != 1:
         raise InputError("Name one finished run: jsleep manuscript WORKDIR [--out=DIR].")
 
-    from jsleep.runs.stored import write_manuscript
+    from jsleep.runs.outputs import write_manuscript
 
     print(f"Manuscript: {write_manuscript(arguments[0], FLAGS.out)}")
 

@@ -81,14 +81,15 @@ def _run_config(config: Config, settings: dict[str, Any]) -> None:
 
     from jsleep.report.terminal import print_places, print_summary
     from jsleep.run import dry_run, run
-    from jsleep.workdir import as_path, earlier_run
+    from jsleep.runs.resuming import earlier_run
+    from jsleep.runs.workdir import Workdir
 
     _say_if_simulated(config, settings)
     if FLAGS.dry_run:
         dry_run(config)
         return
     workdir = _workdir([config])
-    earlier_run(as_path(workdir), config, FLAGS.overwrite, asked_for=settings)
+    earlier_run(Workdir(workdir), config, FLAGS.overwrite, asked_for=settings)
     results = run(config, workdir, overwrite=FLAGS.overwrite)
     if jax.process_index() == 0:
         print_summary(results)
@@ -127,7 +128,7 @@ def _run_task(task: Task) -> None:
         return
     if FLAGS.dry_run or FLAGS.overwrite:
         raise InputError(f"{FLAGS.experiment} is a task, which takes neither --dry_run nor --overwrite.")
-    from jsleep.workdir import as_path
+    from jsleep.runs.records import as_path
 
     task.execute(as_path(_workdir([task])))  # type: ignore[arg-type]
 

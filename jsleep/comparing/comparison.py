@@ -22,7 +22,8 @@ from jsleep.evaluation.read_back import read_predictions
 from jsleep.files import csv_text
 from jsleep.report import findings, manuscript
 from jsleep.report.comparison import Report
-from jsleep.workdir import as_path, read_results, record_text
+from jsleep.runs.records import as_path, record_text
+from jsleep.runs.workdir import Workdir
 from jsleep.written import Written
 
 AnyPath = str | os.PathLike[str]
@@ -99,7 +100,7 @@ def compare(folders: Mapping[str, epath.Path], against_first: bool) -> list[Row]
     """A row for each finished run; on request with its paired differences from the first."""
     entries = []
     for label, folder in folders.items():
-        results = read_results(folder)
+        results = Workdir(folder).results()
         entries.append(Scored(description(label, results), results, read_predictions(folder, results)))
     return rows_of(entries, against_first)
 

@@ -14,8 +14,9 @@ from jsleep.data import limits
 from jsleep.errors import InputError, suggestion
 from jsleep.evaluation.predictions import rows_by_value
 from jsleep.evaluation.read_back import epoch_seconds_of, read_predictions
+from jsleep.runs.records import as_path
 from jsleep.runs.study import distinct_names
-from jsleep.workdir import RESULTS_FORMAT, as_path, read_record, read_results
+from jsleep.runs.workdir import PREDICTIONS, Workdir
 
 _READING_SETTINGS = ("stage_codes", "hypnogram_options")
 
@@ -79,8 +80,8 @@ def _expanded(argument: str) -> list[tuple[str, str]]:
 def _is_run(folder: epath.Path) -> bool:
     if not folder.is_dir():
         return False
-    has_results = any((folder / name).exists() for name in ("results.json", "evaluation.json"))
-    return (has_results and (folder / "predictions.csv").exists()) or (folder / "run.json").exists()
+    run = Workdir(folder)
+    return (run.is_finished and run.has(PREDICTIONS)) or run.run_file.exists()
 
 
 def _check_settings(settings: Mapping[str, str], names: Collection[str]) -> None:
@@ -104,8 +105,7 @@ def _open(given: str, name: str, path: str, reading: Mapping[str, str]) -> list[
 
 
 def _read_run(given: str, name: str, folder: epath.Path) -> Source:
-    is_old = (folder / "evaluation.json").exists() and not (folder / "results.json").exists()
-    results = read_record(folder / "evaluation.json", RESULTS_FORMAT) if is_old else read_results(folder)
+    results = Workdir(folder).results()
     if not {"system", "data"} <= results.keys():
         raise InputError(f"{folder}: its results are damaged, or were not written by jsleep.")
     predictions, lengths = read_predictions(folder, results), results.get("night_lengths", {})

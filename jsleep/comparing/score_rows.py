@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsleep import evaluation
-from jsleep.config import EXECUTION_FIELDS
+from jsleep.config import Tag, tagged
 from jsleep.evaluation.metrics import HEADLINE
 from jsleep.evaluation.significance import holm
 from jsleep.evaluation.summary import confusions_by, stage_intervals
 from jsleep.report import wording
-from jsleep.runs.published import with_differences
 
 Row = dict[str, Any]
 
@@ -62,7 +61,7 @@ def rows_of(entries: Sequence[Scored], against_first: bool) -> list[Row]:
 
 def _scores(entry: Scored) -> Row:
     results, scores = entry.results, evaluation.summarise(entry.predictions)
-    published = (with_differences(dict(results)).get("published") if results else None) or {}
+    published = results.get("published") or {}
     row = {key: scores[key] for key in (*HEADLINE, "n_epochs")}
     row |= {f"published_{key}": published.get(key) for key in HEADLINE}
     row["published_differences"] = wording.differences(published) if published else None
@@ -101,7 +100,9 @@ def _apart_from_seed(results: Mapping[str, Any]) -> str:
     """The settings of a run that trained; empty for anything else."""
     if not results.get("folds"):
         return ""
-    kept = {key: value for key, value in results["config"].items() if key not in {"seed", *EXECUTION_FIELDS}}
+    kept = {
+        key: value for key, value in results["config"].items() if key not in {"seed", *tagged(Tag.EXECUTION)}
+    }
     return json.dumps([results["system"], kept], sort_keys=True)
 
 

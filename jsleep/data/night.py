@@ -121,8 +121,8 @@ def with_channels(night: Night, places: Sequence[int]) -> Night:
     return with_faults(fewer, faults_of(night)[:, list(places)])
 
 
-def as_released(night: Night) -> Night:
-    """With the marks of release 0.1.0, which knew only missing, flat and clipped signal."""
+def with_basic_faults(night: Night) -> Night:
+    """With only missing, flat and clipped signal marked, whether or not the rest looks like a brain's."""
     if night.faults is None:
         return night
     return with_faults(night, np.where(holds_no_brain(night.faults), NONE, night.faults))

@@ -38,7 +38,7 @@ def epoch_seconds_of(results: Results) -> float:
 
 
 def _disagreements(predictions: Predictions, results: Results) -> Iterator[str]:
-    """What an earlier release did not record is not checked."""
+    """What the results do not record is not checked."""
     if tuple(results.get("classes", predictions.classes)) != predictions.classes:
         yield f"their classes are {'/'.join(predictions.classes)}, not {'/'.join(results['classes'])}"
     if results.get("n_epochs", len(predictions)) != len(predictions):

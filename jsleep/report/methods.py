@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jsleep.config import BY_COHORT
 from jsleep.data.cohorts.subjects import assumption
+from jsleep.evaluation.read_back import epoch_seconds_of
 from jsleep.report import markup, references
 from jsleep.report.references import Reference
 from jsleep.report.wording import counted, interval_method
@@ -74,10 +75,9 @@ def _system(results: Results) -> Iterator[str]:
     else:
         what = f"{name}, jsleep's own system"
     size = f" It has {counted(n, 'parameter')}." if (n := results.get("n_parameters")) else ""
-    seconds = results.get(
-        "epoch_seconds", None if name == _ARRAYS else 30
-    )  # Earlier runs on arrays did not say.
-    epochs = f"Epochs of {seconds:g} s" if seconds else "Epochs"
+    epochs = (
+        "Epochs" if results.get("epoch_seconds_assumed") else f"Epochs of {epoch_seconds_of(results):g} s"
+    )
     yield f"{epochs} were staged as {_listed(results['classes'], 'or')} by {what}.{size}"
 
 
@@ -124,9 +124,7 @@ def _data(results: Results) -> Iterator[str]:
         some = "Some of these" if any(not cohort["simulated"] for cohort in cohorts.values()) else "These"
         yield f"{some} data are simulated, so the scores do not show how well real sleep is staged."
     config = results["config"]
-    varies = any(".trim_wake=" in setting for setting in config.get("cohort_settings", ()))
-    has_sleep_edf = results["channels"] and any(map(_SLEEP_EDF.fullmatch, cohorts or [data["name"]]))
-    if results.get("trimmed_nights", has_sleep_edf and config.get("trim_wake") and not varies):
+    if results.get("trimmed_nights"):
         yield "Sleep-EDF's wake was cut to 30 minutes on either side of the sleep."
     by_cohort = dict(setting.split("=", 1) for setting in config.get("cohort_settings", ()))
     scorers = {
@@ -138,7 +136,7 @@ def _data(results: Results) -> Iterator[str]:
     }.items():
         if scorer in _COMBINED:
             yield f"The stages of {name} were {_COMBINED[scorer]}."
-    if skipped := sum(note.startswith("Skipped") for note in results.get("notes", ())):
+    if skipped := results.get("n_skipped"):
         yield f"Nights or files that could not be used were left out ({skipped} in all)."
 
 

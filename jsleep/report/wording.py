@@ -64,7 +64,7 @@ def headline_rows(results: Mapping[str, Any]) -> list[dict[str, str]]:
 
 def differences(published: Mapping[str, Any]) -> str:
     """What must stand beside a published figure. It is empty for a run with the paper's settings."""
-    return "; ".join(published.get("differences", ["unknown, as the run did not record them"]))
+    return "; ".join(published["differences"])
 
 
 def published_note(results: Mapping[str, Any]) -> str:
@@ -110,8 +110,9 @@ def cautions(results: Mapping[str, Any]) -> list[str]:
 
 
 def interval_method(results: Mapping[str, Any]) -> str:
-    """Results up to release 0.2.0 do not name theirs."""
-    return JACKKNIFE if "interval_method" in results else "a percentile bootstrap (2,000 resamples)"
+    return {"jackknife": JACKKNIFE, "bootstrap": "a percentile bootstrap (2,000 resamples)"}[
+        results["interval_method"]
+    ]
 
 
 def interval_note(results: Mapping[str, Any]) -> str:

@@ -10,11 +10,12 @@ from etils import epath
 
 from jsleep.errors import InputError
 from jsleep.files import write_text
-from jsleep.runs.storage import checksums, load_arrays, orbax, quiet_orbax, reading, saving
+from jsleep.runs import migration
+from jsleep.runs.records import is_remote
+from jsleep.runs.weight_files import COMMIT_MARKER, checksums, on_host, orbax, quiet_orbax, reading, saving
 from jsleep.training.services import Checkpointer
 from jsleep.training.trees import PyTree, flattened
 
-ocp = orbax()
 _CHECKSUMS = "checksums.json"
 
 
@@ -22,43 +23,58 @@ class Checkpoints(Checkpointer):
     """The latest state of one phase of one group of folds. A save is atomic, and all processes share in it."""
 
     @quiet_orbax()
-    def __init__(self, folder: epath.Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: epath.Path, read_only: bool = False) -> None:
+        ocp, self._folder = orbax(), folder
         options = ocp.CheckpointManagerOptions(
-            max_to_keep=1, cleanup_tmp_directories=True, enable_async_checkpointing=False
+            max_to_keep=1,
+            cleanup_tmp_directories=not read_only,
+            enable_async_checkpointing=False,
+            read_only=read_only,
+            create=not read_only,
         )
-        self._manager = ocp.CheckpointManager(folder, options=options)
+        handlers = {"arrays": ocp.PyTreeCheckpointHandler(), "progress": ocp.JsonCheckpointHandler()}
+        self._manager = ocp.CheckpointManager(folder, options=options, item_handlers=handlers)
 
     @quiet_orbax()
     def save(self, arrays: PyTree, progress: Mapping[str, Any]) -> None:
-        items = ocp.args.Composite(
-            arrays=ocp.args.PyTreeSave(flattened(arrays)), progress=ocp.args.JsonSave(progress)
-        )
+        args, leaves = orbax().args, flattened(arrays)
         number = (self._manager.latest_step() or 0) + 1
-        with saving(self._folder, flattened(arrays)):
+        with saving(self._folder, leaves):
+            items = args.Composite(arrays=args.PyTreeSave(leaves), progress=args.JsonSave(progress))
             self._manager.save(number, args=items)
-        if jax.process_index() == 0 and "://" not in str(self._folder):  # An object store keeps its own.
+        if jax.process_index() == 0 and not is_remote(self._folder):  # An object store keeps its own.
             write_text(self._folder / str(number) / _CHECKSUMS, json.dumps(self._checksums(number)))
 
     @quiet_orbax()
     def latest(self) -> tuple[dict[str, np.ndarray], dict[str, Any]] | None:
-        number = self._manager.latest_step()
+        args, number = orbax().args, self._manager.latest_step()
         if number is None:
             return None
         with reading(self._folder):
-            listed = self._folder / str(number) / _CHECKSUMS  # Earlier releases wrote none.
+            listed = (
+                self._folder / str(number) / _CHECKSUMS
+            )  # A kill may have come between the save and these.
             if listed.exists() and json.loads(listed.read_bytes()).items() - self._checksums(number).items():
                 raise InputError(
                     f"{self._folder}: the checkpoint is damaged. Delete that folder to train its folds again."
                 )
-            progress = self._manager.restore(number, args=ocp.args.Composite(progress=ocp.args.JsonRestore()))
-        return load_arrays(self._folder / str(number) / "arrays"), progress["progress"]
+            arrays = args.PyTreeRestore(restore_args=on_host(self._manager.item_metadata(number).arrays.tree))
+            saved = self._manager.restore(
+                number, args=args.Composite(arrays=arrays, progress=args.JsonRestore())
+            )
+            return saved.arrays, migration.checkpoint_progress(saved.progress)
 
     @quiet_orbax()
     def close(self) -> None:
         self._manager.close()
 
     def _checksums(self, number: int) -> dict[str, str]:
-        """Orbax reads damaged values without complaint. Its markers do not count, as they hold a path."""
+        """Orbax reads damaged values without complaint."""
         found = checksums(self._folder / str(number))
-        return {name: checksum for name, checksum in found.items() if not name.endswith("commit_success.txt")}
+        return {name: checksum for name, checksum in found.items() if not name.endswith(COMMIT_MARKER)}
+
+
+@quiet_orbax()
+def has_checkpoint(folder: epath.Path) -> bool:
+    """Whether the folder of a `Checkpoints` holds a whole save. A process may ask on its own."""
+    return folder.is_dir() and any(orbax().step.standard_name_format().find_all(folder))

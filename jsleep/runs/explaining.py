@@ -7,7 +7,6 @@ from typing import Any
 
 from jsleep.data.night import Night
 from jsleep.explain import reliance
-from jsleep.runs.monitor import say
 from jsleep.runs.study import StudyNight
 from jsleep.training.cross_validation import CrossValidation, Outcome
 from jsleep.training.inputs import without_dead_channels
@@ -33,17 +32,11 @@ def explanations(
         return without_dead_channels(night)[0]
 
     groups = system.feature_groups or reliance.column_groups(source.feature_names, dataset.inputs.shape[1:])
-    try:
-        with warnings.catch_warnings(), validation.monitor.stage("Explaining"):
-            warnings.simplefilter("ignore", UserWarning)  # The run gave these when it first read the nights.
-            if source.feature_names is None:
-                found["bands"] = reliance.by_band(validation, outcomes, load, most)
-            if groups:
-                found["features"] = reliance.by_feature(validation, outcomes, groups, most)
-        json.dumps(found, allow_nan=False)
-    except (
-        Exception
-    ) as error:  # A file that has moved, or a user's function, must not cost the run its results.
-        say(f"The report has no explanations, because of {type(error).__name__}: {error}")
-        return {}
+    with warnings.catch_warnings(), validation.monitor.stage("Explaining"):
+        warnings.simplefilter("ignore", UserWarning)  # The run gave these when it first read the nights.
+        if source.feature_names is None:
+            found["bands"] = reliance.by_band(validation, outcomes, load, most)
+        if groups:
+            found["features"] = reliance.by_feature(validation, outcomes, groups, most)
+    json.dumps(found, allow_nan=False)  # Fails here, and not when results.json is written.
     return found

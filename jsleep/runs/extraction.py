@@ -16,7 +16,7 @@ from jsleep.data.recordings import units
 from jsleep.data.recordings.channels import channel_kind
 from jsleep.errors import InputError, check_problems
 from jsleep.files import digest
-from jsleep.runs import input_cache, memory, sketch
+from jsleep.runs import array_summary, input_cache, memory
 from jsleep.runs.identity import Bits
 from jsleep.runs.monitor import Note
 from jsleep.runs.people import Trace
@@ -32,7 +32,7 @@ class Extracted(NamedTuple):
     Attributes:
       nights: those that could be used, in the dataset's order.
       contents: as for a `Job`.
-      sketch, bits: stand for the inputs, within rounding and exactly.
+      summary, bits: stand for the inputs, within rounding and exactly.
       amplitude_uv: each channel's typical standard deviation in the cohorts that train.
       skipped: the problems of the nights that are left out.
       notes: what the results must say of the nights.
@@ -42,7 +42,7 @@ class Extracted(NamedTuple):
     dataset: Dataset
     nights: list[StudyNight]
     contents: dict[str, list[str]]
-    sketch: sketch.Sketch
+    summary: array_summary.Summary
     bits: Bits
     amplitude_uv: list[float]
     skipped: list[str]
@@ -121,7 +121,7 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
         dataset=dataset,
         nights=list(nights),
         contents=contents,
-        sketch=sketch.of_columns([table["sums"] for table in tables]),
+        summary=array_summary.of_columns([table["sums"] for table in tables]),
         bits=bits,
         amplitude_uv=[round(float(a), 2) for a in amplitude],
         skipped=skipped,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jsleep import model
-from jsleep.config import Config, as_text, following
+from jsleep.config import Config, as_text, config_record, following
 from jsleep.errors import InputError
 from jsleep.runs.extraction import Extracted
 from jsleep.runs.monitor import say
@@ -19,7 +19,7 @@ from jsleep.training.trees import PyTree, flattened
 
 def with_sizes_of(start: model.Model, config: Config) -> Config:
     """The config, with the model's values for those of its `inherited_fields` that are left at their defaults."""
-    sized = following(config, start.card["config"]) if start.card["system"] == config.name else config
+    sized = following(config, config_record(start.config)) if start.card["system"] == config.name else config
     if taken := [key for key in config.inherited_fields if getattr(sized, key) != getattr(config, key)]:
         values = ", ".join(f"{key}={as_text(getattr(sized, key))}" for key in taken)
         say(f"The network follows the starting model's: {values}.")

@@ -4,7 +4,7 @@ Training is identified by digests of its traced programs, which any edit to a ne
 wherever it lies and whichever step it would show on. The functions that run on the host are identified by what they
 give for the folds' training epochs. Not all of that can be compared everywhere, so a record has three parts:
 
-- `anywhere`: the labels, folds, layers, settings and a sketch of the inputs.
+- `anywhere`: the labels, folds, layers, settings and a summary of the inputs.
 - `same_libraries`: the traced programs and the host's functions. Another JAX traces the same code otherwise, and
   the source files then stand in for them.
 - `same_machine`: every bit of the inputs and of the programs' constants.
@@ -22,13 +22,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from etils import epath
 
 from jsleep import __version__, runtime
 from jsleep.errors import InputError
 from jsleep.files import digest
-from jsleep.kernels.device import narrow_cpu
-from jsleep.runs import sketch, user_code
+from jsleep.kernels import device
+from jsleep.kernels.numerics import Numerics
+from jsleep.runs import array_summary, user_code
 from jsleep.training import capacity, loop, network
 from jsleep.training.cross_validation import training_examples
 from jsleep.training.dataset import Dataset, Examples
@@ -36,14 +36,13 @@ from jsleep.training.predictor import predict_steps
 from jsleep.training.splits import Fold
 from jsleep.training.system import Phase, System, most_probable
 from jsleep.training.trees import PyTree, flattened
-from jsleep.workdir import CODE_FORMAT, read_record, write_record
 
-# By name, a digest or a sketch.
+# By name, a digest or an `array_summary.Summary`.
 Marks = dict[str, Any]
 INPUTS, LABELS, FOLDS = "the inputs", "the stages or classes", "the folds"
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy", "scikit-learn")
 _SETTINGS = ("epochs", "targets", "keep_best", "patience", "averaging", "calibrate")
-# How far a sketch may move by rounding, as a share: on one machine, and between two.
+# How far a summary may move by rounding, as a share: on one machine, and between two.
 _CLOSE, _LOOSE = 1e-4, 2e-2
 _SAMPLE = 256
 
@@ -75,8 +74,8 @@ class Identity:
             pairs.append((then.same_machine, self.same_machine))
 
         def same(a: Any, b: Any) -> bool:
-            are_sketches = isinstance(a, list) and isinstance(b, list)
-            return sketch.same(a, b, _CLOSE if is_here else _LOOSE) if are_sketches else a == b
+            are_summaries = isinstance(a, list) and isinstance(b, list)
+            return array_summary.same(a, b, _CLOSE if is_here else _LOOSE) if are_summaries else a == b
 
         changed = (name for old, new in pairs for name in old if not same(old[name], new.get(name)))
         return list(dict.fromkeys(changed))
@@ -105,32 +104,11 @@ class Identity:
         return dataclasses.replace(self, **parts)
 
 
-def read(workdir: epath.Path, run: Mapping[str, Any]) -> list[Identity]:
-    """The records of the run in `workdir`, whose run.json is `run`."""
-    if (path := workdir / "code.json").exists():
-        try:
-            if records := [Identity(**record) for record in read_record(path, CODE_FORMAT)["records"]]:
-                return records
-        except (LookupError, TypeError):
-            pass
-        raise InputError(f"{path}: the file is damaged. Delete it to go on without a check of the code.")
-    # Format 1 kept no marks. Format 2 kept these among the numbers of a probe, which nothing computes now.
-    kept = f"{INPUTS}|{LABELS}|{FOLDS}|the starting model|the phases|the (layers|settings|use of statistics) of .*"
-    return [
-        Identity({name: mark for name, mark in run.get("behaviour", {}).items() if re.fullmatch(kept, name)})
-    ]
-
-
-def write(workdir: epath.Path, records: Sequence[Identity]) -> None:
-    content = {"format_version": CODE_FORMAT, "records": list(map(dataclasses.asdict, records))}
-    write_record(workdir / "code.json", content)
-
-
 @functools.cache
 def libraries() -> dict[str, Any]:
     """All that decides, besides the code itself, how a program is traced."""
     versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    return {"jsleep": __version__, **versions, "device": jax.default_backend(), "narrow_cpu": narrow_cpu()}
+    return {"jsleep": __version__, **versions, "device": device.kind()}
 
 
 def machine() -> str:
@@ -160,22 +138,22 @@ def of(
         libraries=libraries(),
         machine=digest([machine(), bits.made_on]),
         # An accelerator need not give the same bits twice.
-        same_machine={INPUTS: bits.digest} if jax.default_backend() == "cpu" else {},
+        same_machine={INPUTS: bits.digest} if device.on_cpu() else {},
         sources=user_code.source_digests(user_code.files_of(config, system)),
     )
+    numerics = Numerics("plain", config.precision)  # A run may resume with other kernels.
     finished: dict[str, PyTree] = {}
     outputs: dict[str, np.ndarray] = {}
     for phase in system.phases:
         state = capacity.abstract_state(phase, trains[0])
         shape = network.batch_shape(phase, dataset.inputs.shape[1:])
         now.anywhere.update(_of(phase, _plain_marks(phase, state.variables)))
-        for name, text in _of(phase, dict(_programs(phase, state, shape))).items():
+        for name, text in _of(phase, dict(_programs(phase, state, shape, numerics))).items():
             now.same_machine[name] = digest(text)
-            now.same_libraries[name] = digest(
-                re.sub(r'dense<"0x\w+">', "", text)
-            )  # Less its large constants.
+            without_constants = re.sub(r'dense<"0x\w+">', "", text)  # Only large ones are written so.
+            now.same_libraries[name] = digest(without_constants)
         n_classes = network.output_shapes(phase, state.variables, shape)[0].shape[-1]
-        odds = np.exp(sketch.noise((len(dataset.labels), n_classes), len(outputs)))
+        odds = np.exp(array_summary.noise((len(dataset.labels), n_classes), len(outputs)))
         variables, probabilities = _filled(state.variables, len(finished)), odds / odds.sum(1, keepdims=True)
         marks = {"batches": _batches(phase, dataset, folds)}
         marks |= _host_marks(phase, trains, variables, probabilities, finished, outputs)
@@ -183,12 +161,12 @@ def of(
         finished[phase.name], outputs[phase.name] = variables, probabilities
     if system.estimator:
         tested = dataset.inputs.take(folds[0].test, axis=0)
-        now.same_libraries["the estimator"] = sketch.of_arrays([system.estimator(trains[0], tested)])
+        now.same_libraries["the estimator"] = array_summary.of_arrays([system.estimator(trains[0], tested)])
     else:
         decided = system.decide(
             {phase.name: outputs[phase.name] for phase in system.phases if phase.in_model}
         )
-        now.same_libraries["the decision"] = sketch.of_arrays(decided)
+        now.same_libraries["the decision"] = array_summary.of_arrays(decided)
         if system.decide is most_probable and decided[1].shape[1] != len(system.classes):
             raise InputError(
                 f"The network gives {decided[1].shape[1]} values an epoch, but there are {len(system.classes)} "
@@ -205,15 +183,18 @@ def _plain_marks(phase: Phase, variables: PyTree) -> Marks:
     return {
         "layers": _digest({name: leaf.shape for name, leaf in flattened(variables).items()}),
         "settings": ", ".join(f"{name}={getattr(phase, name)}" for name in _SETTINGS),
-        "use of statistics": f"{phase.mean_statistics}, {phase.adaptation_rounds if phase.adapt else 0}",
+        "use of statistics": phase.mean_statistics,
+        "rounds of adaptation": phase.adaptation_rounds if phase.adapt else 0,
     }
 
 
-def _programs(phase: Phase, state: loop.State, shape: tuple[int, ...]) -> Iterator[tuple[str, str]]:
+def _programs(
+    phase: Phase, state: loop.State, shape: tuple[int, ...], numerics: Numerics
+) -> Iterator[tuple[str, str]]:
     """The text of each program that the loop compiles, for one fold."""
 
     def text(function: Callable[..., PyTree], *arguments: PyTree) -> str:
-        with jax.default_matmul_precision("highest"):
+        with numerics.applied():
             return jax.jit(lambda *given: function(*given)).lower(*arguments).as_text()
 
     def start(key: jax.Array, fitted: PyTree) -> loop.State:
@@ -270,7 +251,7 @@ def _host_marks(
             adapted = phase.adapt(variables, dataset.inputs.take(rows, axis=0), probabilities[rows])
             pairs = zip(jax.tree.leaves(adapted), jax.tree.leaves(variables), strict=True)
             results["adaptation"] += [new for new, old in pairs if new is not old]
-    return {name: sketch.of_arrays(jax.tree.leaves(found)) for name, found in results.items()}
+    return {name: array_summary.of_arrays(jax.tree.leaves(found)) for name, found in results.items()}
 
 
 def _as_phase(phase: Phase, examples: Examples) -> Examples:
@@ -281,7 +262,7 @@ def _as_phase(phase: Phase, examples: Examples) -> Examples:
 def _filled(shapes: PyTree, salt: int) -> PyTree:
     """With positive noise, as some leaves are variances."""
     leaves, structure = jax.tree.flatten(shapes)
-    noise = [abs(sketch.noise(leaf.shape, 1000 * salt + place)) for place, leaf in enumerate(leaves)]
+    noise = [abs(array_summary.noise(leaf.shape, 1000 * salt + place)) for place, leaf in enumerate(leaves)]
     return jax.tree.unflatten(structure, [np.asarray(a, x.dtype) for a, x in zip(noise, leaves, strict=True)])
 
 

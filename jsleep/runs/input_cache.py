@@ -28,10 +28,10 @@ import numpy as np
 from jsleep.config import Config, as_dict
 from jsleep.data.cohorts import copies
 from jsleep.data.cohorts.cohort import Entry
-from jsleep.data.night import FeatureTable, Night, as_released
+from jsleep.data.night import FeatureTable, Night, with_basic_faults
 from jsleep.errors import InputError
 from jsleep.files import DiskFull, cache_dir, digest, replacing, write_bytes
-from jsleep.runs import identity, sketch, user_code
+from jsleep.runs import array_summary, identity, user_code
 from jsleep.runs.monitor import Console
 from jsleep.runs.study import Part
 from jsleep.runtime import cpu_count, in_threads
@@ -140,7 +140,7 @@ def _read(
     facts = {"fingerprint": fingerprint, "warnings": np.array(messages, str), "marks": copies.marks_of(night)}
     dead: list[str] = []
     if isinstance(night, Night):
-        night, dead = without_dead_channels(night) if spare_channels else (as_released(night), [])
+        night, dead = without_dead_channels(night) if spare_channels else (with_basic_faults(night), [])
     return night, facts | {"dead": np.array(dead, str)}
 
 
@@ -150,7 +150,7 @@ def _compute(system: System, entry: Entry, night: Night | FeatureTable) -> tuple
     except InputError as error:
         raise InputError(f"{entry.name}: {error}") from error
     facts = {"stages": night.stages, "present": present, "usable": usable, "offset": 0.0, "amplitude": []}
-    facts["sums"] = sketch.sums_of_columns(inputs)
+    facts["sums"] = array_summary.sums_of_columns(inputs)
     if isinstance(night, Night):
         facts["offset"], facts["unit_is_given"] = night.offset, night.unit_is_given
         if night.rk_stages is not None:

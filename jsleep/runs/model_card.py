@@ -57,4 +57,4 @@ def save_model(
         "people": [*map(people.record, traces.values()), *inherited],
     }
     names = [phase.name for phase in system.phases if phase.in_model]
-    model.save_model(folder / "model", card, [{name: m.variables[name] for name in names} for m in members])
+    model.save_model(folder, card, [{name: m.variables[name] for name in names} for m in members])

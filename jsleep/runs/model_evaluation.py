@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsleep import evaluation, results
-from jsleep.config import COHORT_FIELDS, Config, as_text, override
+from jsleep import evaluation
+from jsleep.config import Config, Tag, as_text, config_record, override, tagged
 from jsleep.data.cohorts.cohort import Cohort
 from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.night import EPOCH_SECONDS, Night
@@ -19,7 +19,7 @@ from jsleep.data.recordings.montage import Montage
 from jsleep.data.recordings.recording import open_recording
 from jsleep.errors import InputError, check_problems, suggestion
 from jsleep.model import Model, load_model
-from jsleep.runs import provenance
+from jsleep.runs import outputs, provenance, results
 from jsleep.runs.monitor import Console
 from jsleep.runs.people import People, Trace
 from jsleep.runs.study import (
@@ -31,15 +31,12 @@ from jsleep.runs.study import (
     data_facts,
     open_study,
 )
+from jsleep.runs.workdir import OUTPUTS, Workdir
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
 from jsleep.scoring.provenance import marks_for, without
 from jsleep.scoring.staging import kinds_in, staged
-from jsleep.workdir import OUTPUTS, as_path, config_record
-from jsleep.written import Written
 
-_SIMULATION = ("simulated_subjects", "simulated_epochs", "simulated_varied")
-_SETTINGS = (*COHORT_FIELDS, "cohort_settings", "skip_bad", "seed", *_SIMULATION)
-_INHERITED = ("stage_codes", "scorer", "trim_wake")
+_SETTINGS = tagged(Tag.READING)
 
 
 class _Evaluated(NamedTuple):
@@ -77,15 +74,17 @@ def evaluate_model(
     Returns:
       What it writes to results.json.
     """
-    folder, settings = as_path(out), dict(settings or {})
-    if (folder / "run.json").exists():
+    settings = dict(settings or {})
+    if Workdir(out).run_file.exists():
         raise InputError(f"{out}: it holds a training run. Nothing was changed. Choose another folder.")
     if unknown := [key for key in settings if key not in _SETTINGS]:
         raise InputError(f"There is no setting {unknown[0]!r} here. {suggestion(unknown[0], _SETTINGS)}")
     trained = model if isinstance(model, Model) else load_model(model)
     of_run = trained.card["config"]
     inherited = {
-        key: of_run[key] for key in _INHERITED if key not in settings and of_run[key] != getattr(Config, key)
+        key: of_run[key]
+        for key in tagged(Tag.AS_TRAINED)
+        if key not in settings and of_run[key] != getattr(Config, key)
     }
     is_read_here = isinstance(data, str | os.PathLike) or (
         isinstance(data, list | tuple) and all(isinstance(source, str | os.PathLike) for source in data)
@@ -100,12 +99,14 @@ def evaluate_model(
         folds,
         [[night.part.name, night.name] for night in study.nights],
     ]
-    Written(folder, evaluated).check(OUTPUTS)
+    workdir = Workdir(out, of=evaluated)
+    workdir.outputs().check(OUTPUTS)
 
     notes = [note.text for note in study.notes] + [
         f"As in the model's run, {key}={as_text(value)}." for key, value in inherited.items()
     ]
     scored: dict[StudyNight, _Evaluated] = {}
+    n_skipped = 0
     people, known_as = People(trained.card), collections.defaultdict[str, set[int]](set)
     for part in study.parts:
         problems, nights = list(part.cohort.problems), [night for night in study.nights if night.part is part]
@@ -120,6 +121,7 @@ def evaluate_model(
             part.given, problems, config.skip_bad, any_good=any(night in scored for night in nights)
         )
         notes += [f"Skipped: {problem}" for problem in problems]
+        n_skipped += len(problems)
         expected = itertools.cycle(trained.channels)
         if not takes_any_channel(trained) and not all(map(same_channel, part.channels, expected)):
             notes.append(
@@ -148,11 +150,12 @@ def evaluate_model(
         "channels": _all_channels(scored.values()),
         "night_lengths": {night.name: done.length for night, done in scored.items()},
         "subjects_on_both_sides": False,
+        "n_skipped": n_skipped,
         "notes": [*notes, *(note.text for note in night_notes)],
         **counts,
         **results.scores(predictions),
         "folds": [],
-        "method": provenance.of_config(trained._config)
+        "method": provenance.of_config(trained.config)
         | {
             "is_starter": trained.is_starter,
             "combines_channels": combines,
@@ -172,8 +175,8 @@ def evaluate_model(
     summary = results.record(
         trained.card["system"], used | {"weights_sha256": trained.card["weights_sha256"]}, entries
     )
-    results.write(folder, summary, predictions, of=evaluated)
-    return summary
+    outputs.write_results(workdir, summary, predictions)
+    return outputs.write_report(workdir, summary, predictions)
 
 
 def _channels(trained: Model, config: Config, cohort: Cohort) -> tuple[str, ...]:

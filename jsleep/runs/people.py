@@ -4,12 +4,11 @@ import base64
 import collections
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsleep.data.cohorts import copies, subjects
+from jsleep.data.cohorts import copies
 from jsleep.data.cohorts.copies import Marks
 from jsleep.data.cohorts.subjects import Clues
 
@@ -38,11 +37,7 @@ class People:
 
     def __init__(self, card: Mapping[str, Any]) -> None:
         self.of_member = [set(member["subjects"]) for member in card["members"]]
-        self.records: list[dict[str, list[str]]] = card.get("people", [])
-        if "people" not in card:  # Format 1 has only the subjects' names.
-            places = {name: place for place, name in enumerate(sorted(set().union(*self.of_member)))}
-            self.of_member = [{places[name] for name in names} for names in self.of_member]
-            self.records = [record([Trace(_clues_in(name), np.empty(0, np.uint64))]) for name in places]
+        self.records: list[dict[str, list[str]]] = card["people"]
         self._holders = collections.defaultdict(set)
         nights = []
         for place, person in enumerate(self.records):
@@ -69,12 +64,6 @@ class People:
             if copies.are_copies(shared, len(kept), int(comparable)):
                 found.add(place)
         return found
-
-
-def _clues_in(name: str) -> Clues:
-    """A subject of format 1 may be a file's name, such as P01_night1."""
-    ((_, clues),) = subjects.identify([subjects.Evidence(name, Path(f"{name}.edf"))])
-    return Clues(clues.names | {subjects.key(name)})
 
 
 def _digests(names: Iterable[str]) -> list[str]:

@@ -16,9 +16,10 @@ from jsleep.runs import fine_tuning, identity, model_card, published, user_code
 from jsleep.runs.explaining import explanations
 from jsleep.runs.extraction import Extracted, extract
 from jsleep.runs.forecast import short_schedule_warning
-from jsleep.runs.job import Job, Rules, make_job
+from jsleep.runs.job import Job, make_job
 from jsleep.runs.monitor import Note, quietly
 from jsleep.runs.people import People
+from jsleep.runs.records import Rules
 from jsleep.runs.study import (
     Study,
     about_nights,
@@ -65,7 +66,7 @@ def prepare(config: Config, begun_with: Rules | None = None) -> Job:
         "" if rules.refuse_leaks else person_apart(study.nights),
     ]
     pretrained, inherited = None, []
-    observed: identity.Marks = {identity.INPUTS: extracted.sketch}
+    observed: identity.Marks = {identity.INPUTS: extracted.summary}
     if start:
         examples, known = training_examples(job.dataset, job.folds[0]), People(start.card)
         pretrained = fine_tuning.starting_variables(config, start, system, study.source, examples)

@@ -1,33 +1,13 @@
 """The `method` of results.json: what a methods paragraph needs beyond the run's config."""
 
-import contextlib
 import dataclasses
 import importlib.metadata
 import platform
-from collections.abc import Mapping
 from typing import Any
 
-from jsleep import systems
-from jsleep.config import EXECUTION_FIELDS, LATER_FIELDS, Config, as_text, override, stored_settings
-from jsleep.errors import InputError
+from jsleep.config import Config, Tag, as_text, tagged
 from jsleep.runs import published
 
-# The paragraph has these in its own words, or they leave the method as it is.
-_TOLD_APART = EXECUTION_FIELDS | {
-    *(
-        "data",
-        "test_data",
-        "channels",
-        "nights",
-        "skip_bad",
-        "cohort_settings",
-        "hypnogram_options",
-        "stage_codes",
-        "unit",
-    ),
-    *("simulated_subjects", "simulated_epochs", "init_from", "final_model"),
-    *("protocol", "variant", "split", "folds", "repeats", "seed", "shortcut"),
-}
 _LIBRARIES = ("JAX", "Flax", "Optax", "NumPy", "SciPy")
 
 
@@ -42,10 +22,11 @@ def of_config(config: Any) -> dict[str, Any]:
     if getattr(config, "paper_values", None) is not None:
         found["additions"] = published.additions(config)
         fields = {key: fields[key] for key in fields if key not in {*config.paper_values, "drop_flat_epochs"}}
+    exempt = tagged(Tag.EXECUTION | Tag.IN_PROSE, type(config))
     found["changed_settings"] = [
         f"{key}={as_text(getattr(config, key)) or 'none'}"
         for key, default in fields.items()
-        if key not in _TOLD_APART and default is not dataclasses.MISSING and getattr(config, key) != default
+        if key not in exempt and default is not dataclasses.MISSING and getattr(config, key) != default
     ]
     return found
 
@@ -53,17 +34,6 @@ def of_config(config: Any) -> dict[str, Any]:
 def versions() -> dict[str, str]:
     found = {name: importlib.metadata.version(name.lower()) for name in _LIBRARIES}
     return found | {"Python": platform.python_version()}
-
-
-def with_method(results: Mapping[str, Any]) -> dict[str, Any]:
-    """Results of release 0.1.0 have no `method`. All but the versions follows from the config of a system of ours."""
-    if "method" not in results:
-        with contextlib.suppress(InputError):  # A user's system, whose code is not at hand.
-            default = systems.default_config(results["system"])
-            stored = stored_settings(default, results["config"])
-            if {field.name for field in dataclasses.fields(default)} <= {*stored, *LATER_FIELDS}:
-                return {**results, "method": of_config(override(default, stored))}
-    return dict(results)
 
 
 def _is_ours(kind: type[Config]) -> bool:

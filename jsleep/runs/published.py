@@ -1,23 +1,17 @@
 """How a run stands to its system's paper: which additions of ours are on, and which settings differ."""
 
-import contextlib
 import dataclasses
 from typing import Any
 
-from jsleep import systems
 from jsleep.config import (
     Config,
     Tag,
     as_text,
-    built,
-    override,
-    stored_settings,
     tagged,
     without_additions,
 )
-from jsleep.errors import InputError
 from jsleep.runs.monitor import Note
-from jsleep.training.system import Source, System
+from jsleep.training.system import System
 
 
 def additions(config: Config) -> list[str]:
@@ -55,20 +49,6 @@ def figures(config: Config, system: System, cohort: str, n_skipped: int = 0) -> 
     if n_skipped:
         differences.append(f"{n_skipped} of the cohort's nights could not be used")
     return found | {"differences": differences}
-
-
-def with_differences(results: dict[str, Any]) -> dict[str, Any]:
-    """Results of release 0.1.0 name no differences beside a published figure, so these are worked out."""
-    if not results.get("published") or "differences" in results["published"]:
-        return results
-    found = None
-    with contextlib.suppress(InputError):  # A user's system, whose code is not at hand.
-        default = systems.default_config(results["system"])
-        config = override(default, stored_settings(default, results["config"]))
-        system = built(config, Source(tuple(results["channels"])))
-        skipped = sum(note.startswith("Skipped") for note in results["notes"])
-        found = figures(config, system, results["data"]["name"], skipped)
-    return results | {"published": found} if found else results
 
 
 def _shown(value: Any) -> str:

@@ -61,10 +61,10 @@ class FoldRecord:
         return is_best
 
     def passes(self) -> list[dict[str, float | None]]:
-        """The values of each pass. A checkpoint of format 1 lacks some curves, so those start later."""
+        """The values of each pass."""
         rows: list[dict[str, float | None]] = [{} for _ in self.loss]
         for name in CURVES:
-            for row, value in zip(reversed(rows), reversed(getattr(self, name)), strict=False):
+            for row, value in zip(rows, getattr(self, name), strict=False):
                 row[name] = value
         return rows
 

@@ -12,9 +12,8 @@ import pytest
 import jsleep
 from jsleep.errors import InputError
 from jsleep.files import DiskFull
-from jsleep.workdir import read_results
 from tests.own_system import write_system
-from tests.tiny import ROOT, write_tables
+from tests.tiny import ROOT, read_results, write_tables
 
 FLAGS = ("--experiment=code/mine.py", "--data=tables", "--folds=2", "--workdir=work")
 pytestmark = [pytest.mark.xdist_group("outputs"), pytest.mark.tiny_runs]

@@ -11,9 +11,8 @@ import pytest
 import jsleep
 from jsleep.runs import identity, input_cache, user_code
 from jsleep.runs.preparation import prepare
-from jsleep.workdir import read_results
 from tests.own_system import write_system
-from tests.tiny import write_tables
+from tests.tiny import read_results, write_tables
 
 FLAGS = ("--experiment=code/mine.py", "--data=tables", "--folds=2")
 pytestmark = [pytest.mark.xdist_group("stale"), pytest.mark.tiny_runs]

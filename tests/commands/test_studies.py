@@ -11,10 +11,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import jsleep
 from jsleep.data.cohorts.split_table import read_split
 from jsleep.runs.metrics import MetricsFiles
+from jsleep.runs.workdir import Workdir
 from jsleep.simulator import SimulatedCohort, write_cohort
-from jsleep.workdir import as_path, read_results
 from tests.own_system import write_system
-from tests.tiny import ROOT, read_predictions, write_tables
+from tests.tiny import ROOT, read_predictions, read_results, write_tables
 
 pytestmark = pytest.mark.tiny_runs
 MINE = "--experiment=code/mine.py"
@@ -232,7 +232,7 @@ def test_each_pass_goes_to_metrics_and_tensorboard_until_its_fold_stops(train, t
 def test_a_writer_that_follows_a_kill_repeats_nothing(tmp_path):
     history = [{"loss": 1 / number} for number in (1, 2, 3)]
     for passes, cut_line in [(2, '{"phase": "net", "fo'), (1, ""), (3, "")]:
-        writer = MetricsFiles(as_path(tmp_path))
+        writer = MetricsFiles(Workdir(tmp_path))
         writer.write("net", 0, history[:passes])
         writer.close()
         with (tmp_path / "metrics.jsonl").open("a") as file:

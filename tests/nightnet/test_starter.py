@@ -12,7 +12,7 @@ import jsleep
 from experiments.nightnet import check_starter as check
 from experiments.nightnet.starter import Starter, blended
 from jsleep import data
-from jsleep.config import EXECUTION_FIELDS
+from jsleep.config import Tag, tagged
 from jsleep.errors import InputError
 from jsleep.model import load_model
 from jsleep.simulator import SimulatedCohort
@@ -90,10 +90,10 @@ def test_the_weights_are_small_simulated_and_from_the_experiment_file():
     files = [path for path in (Path(jsleep.__file__).parent / "starter").rglob("*") if path.is_file()]
     assert sum(path.stat().st_size for path in files) < 2_000_000
     card = load_model("starter").card
-    assert sum(leaf.size for leaf in jax.tree.leaves(load_model("starter")._variables)) <= 300_000
+    assert sum(leaf.size for leaf in jax.tree.leaves(load_model("starter").variables)) <= 300_000
     assert card["trained_on"]["simulated"]
     recipe = json.loads(json.dumps(dataclasses.asdict(Starter().config().for_recordings())))
-    shared = (recipe.keys() & card["config"].keys()) - EXECUTION_FIELDS
+    shared = (recipe.keys() & card["config"].keys()) - set(tagged(Tag.EXECUTION))
     assert {key: card["config"][key] for key in shared} == {key: recipe[key] for key in shared}
 
 

@@ -5,10 +5,11 @@ from jsleep.config import override
 from jsleep.errors import InputError
 from jsleep.model import load_model
 from jsleep.run import run
-from jsleep.runs.job import Rules
 from jsleep.runs.preparation import prepare
+from jsleep.runs.records import Rules
+from jsleep.runs.resuming import earlier_run
+from jsleep.runs.workdir import Workdir
 from jsleep.systems.nightnet import Nightnet
-from jsleep.workdir import as_path, earlier_run
 from tests.tiny import read_predictions, tiny, write_tables
 
 
@@ -42,7 +43,7 @@ def test_fine_tuning_begins_at_the_starting_model_with_its_sizes(start, tmp_path
     assert (
         ours["input_shape"] == theirs["input_shape"] and ours["config"]["width"] == theirs["config"]["width"]
     )
-    assert earlier_run(as_path(tmp_path), config)
+    assert earlier_run(Workdir(tmp_path), config)
 
 
 def test_a_size_that_was_asked_for_does_not_follow_the_starting_model():

@@ -16,11 +16,12 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 from PIL import Image
 
-from jsleep import InputError, plots, results, workdir
+from jsleep import InputError, plots
 from jsleep.report import manuscript, markup, references
 from jsleep.report.manuscript import Figure, Table
 from jsleep.report.wording import percent
-from jsleep.runs.stored import write_manuscript
+from jsleep.runs.outputs import write_manuscript, write_report, write_results
+from jsleep.runs.workdir import Workdir
 from jsleep.training import panels
 from tests.commands.bucket import Bucket
 from tests.evaluation.examples import make_predictions, make_results
@@ -95,7 +96,6 @@ def test_characters_that_no_font_has_give_one_warning():
 
 
 def test_only_untouched_files_of_ours_are_replaced_or_removed(tmp_path):
-    workdir_ = workdir.as_path(tmp_path)
     folder = tmp_path / "manuscript"
     manuscript.write(folder, [TABLE, TABLE], texts={"methods.md": "old"})
     assert {"my_table.tex", "my_table_2.tex"} <= contents(folder).keys()
@@ -106,14 +106,14 @@ def test_only_untouched_files_of_ours_are_replaced_or_removed(tmp_path):
         manuscript.write(folder, [TABLE], texts={"methods.md": "new"})
     assert "my_table_2.tex" not in contents(folder)
     (tmp_path / "run.json").touch()
-    workdir.clear(workdir_)
+    Workdir(tmp_path).clear()
     assert contents(folder) == own
 
 
 def test_a_file_in_the_folders_place_costs_no_result(tmp_path):
     (tmp_path / "manuscript").write_text("mine")
     with pytest.warns(UserWarning, match="is a file"):
-        results.write(workdir.as_path(tmp_path), make_results(PREDICTIONS), PREDICTIONS)
+        write_report(Workdir(tmp_path), make_results(PREDICTIONS), PREDICTIONS)
     assert (tmp_path / "results.json").exists() and (tmp_path / "manuscript").read_text() == "mine"
 
 
@@ -127,7 +127,8 @@ def test_a_finished_run_gives_the_same_files_again_with_the_systems_own(tmp_path
     ]
     data = {"name": "toy", "simulated": True, "n_nights": 2, "n_subjects": 2}
     summary = make_results(PREDICTIONS, format_version=1, curves={}, data=data)
-    results.write(workdir.as_path(tmp_path), summary, PREDICTIONS, own)
+    write_results(Workdir(tmp_path), summary, PREDICTIONS)
+    write_report(Workdir(tmp_path), summary, PREDICTIONS, own)
     first = contents(tmp_path / "manuscript")
     again = contents(write_manuscript(tmp_path, tmp_path / "again"))
     assert first.keys() == again.keys() >= {"cost.pdf", "map.png", "boxes.pdf", "kept.tex"}

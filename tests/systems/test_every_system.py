@@ -17,8 +17,9 @@ from jsleep.config import meanings
 from jsleep.kernels import device
 from jsleep.model import load_model
 from jsleep.run import run
-from jsleep.runs import checkpoints, identity, storage
+from jsleep.runs import checkpoints, identity, weight_files
 from jsleep.runs.extraction import extract
+from jsleep.runs.records import as_path
 from jsleep.runs.study import open_study
 from jsleep.simulator import SimulatedCohort, write_cohort
 from jsleep.training import capacity, loop
@@ -26,7 +27,6 @@ from jsleep.training.dataset import Examples
 from jsleep.training.network import batch_shape
 from jsleep.training.stack import Stack
 from jsleep.training.system import Source
-from jsleep.workdir import as_path
 from tests.systems.examples import FLAT, GAPS, QUICK, faulty_night
 from tests.tiny import read_predictions, tiny
 
@@ -43,7 +43,7 @@ def write_nights(folder, seed, lengths=(40, 53, 46)):
 
 
 def weights(workdir, fold):
-    leaves = storage.load_arrays(as_path(workdir) / "model" / "weights")
+    leaves = weight_files.load_arrays(as_path(workdir) / "model" / "weights")
     return {name: leaf[fold] for name, leaf in leaves.items()}
 
 

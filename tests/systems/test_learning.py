@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jsleep import data, systems
-from jsleep.data.night import as_released
+from jsleep.data.night import with_basic_faults
 from jsleep.runs.job import carry_out
 from jsleep.runs.preparation import prepare
 from jsleep.training.system import Source
@@ -32,7 +32,7 @@ def rhythms(seed, fs):
     )
     signal = 40 * np.sin(phases) + 8 * rng.normal(size=len(phases))
     # Tones are no brain signal, but are to be learnt all the same.
-    return as_released(data.night_from_array(signal, fs, data.Hypnogram(stages=stages), ["Fpz-Cz"], fs))
+    return with_basic_faults(data.night_from_array(signal, fs, data.Hypnogram(stages=stages), ["Fpz-Cz"], fs))
 
 
 @pytest.mark.parametrize("name", systems.NAMES)

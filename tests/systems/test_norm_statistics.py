@@ -121,7 +121,7 @@ def test_the_traced_adaptation_gives_that_of_scoring_and_counts_no_padding(by_ni
 
     def traced(inputs):
         found = traced_scoring._mean_of_members(
-            model._phases[0], model._variables["bilstm"], inputs, jnp.asarray(53)
+            model._phases[0], model.variables["bilstm"], inputs, jnp.asarray(53)
         )
         return found[:53, 2].sum(), found[:53]
 

@@ -2,10 +2,14 @@ import shutil
 
 import numpy as np
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from jsleep.errors import InputError
-from jsleep.runs.checkpoints import Checkpoints
-from jsleep.workdir import as_path, locked
+from jsleep.runs.checkpoints import Checkpoints, has_checkpoint
+from jsleep.runs.metrics import MetricsFiles
+from jsleep.runs.records import as_path
+from jsleep.runs.weight_files import load_arrays, save_arrays
+from jsleep.runs.workdir import Workdir
 
 
 def test_a_kill_while_an_old_checkpoint_is_being_removed_does_no_harm(tmp_path):
@@ -28,9 +32,9 @@ def test_a_kill_while_an_old_checkpoint_is_being_removed_does_no_harm(tmp_path):
 
 def test_two_commands_cannot_share_a_workdir(tmp_path):
     with (
-        locked(as_path(tmp_path)),
+        Workdir(tmp_path).locked(),
         pytest.raises(InputError, match="another command"),
-        locked(as_path(tmp_path)),
+        Workdir(tmp_path).locked(),
     ):
         pass
 
@@ -41,3 +45,41 @@ def test_an_object_stores_address_is_kept_or_its_missing_package_named(monkeypat
         as_path("gs://bucket/run")
     monkeypatch.setattr("importlib.util.find_spec", lambda name: name == "gcsfs")
     assert str(as_path("gs://bucket/run") / "model") == "gs://bucket/run/model"
+
+
+def test_only_a_whole_save_counts_as_a_checkpoint(tmp_path):
+    store = Checkpoints(folder := as_path(tmp_path / "store"))
+    assert not has_checkpoint(folder)
+    store.save({"weights": np.zeros(3)}, {"epoch": 1})
+    store.close()
+    assert has_checkpoint(folder)
+    (folder / "1").rename(folder / "1.orbax-checkpoint-tmp")
+    assert not has_checkpoint(folder)
+
+
+def test_odd_names_of_arrays_and_folders_are_read_back(tmp_path):
+    arrays = {"a:zeros": np.zeros((2, 3), np.float32), "a:zeros:too": np.arange(3), "b.c é": np.full((), 1.5)}
+    save_arrays(as_path(tmp_path / "weights"), arrays)
+    found = load_arrays(as_path((tmp_path / "weights").rename(tmp_path / "50% of #1?")))
+    assert found.keys() == arrays.keys()
+    for name, array in arrays.items():
+        np.testing.assert_array_equal(found[name], array, strict=True)
+
+
+def test_a_path_back_out_of_a_link_leads_to_the_files_that_were_checked(tmp_path):
+    save_arrays(as_path(tmp_path / "far/weights"), {"a": np.zeros(1)})
+    save_arrays(as_path(tmp_path / "weights"), {"a": np.ones(1)})
+    (tmp_path / "link").symlink_to(tmp_path / "far/weights")
+    assert load_arrays(as_path(tmp_path / "link/../weights"))["a"] == 0
+
+
+def test_every_fold_gets_its_tensorboard_curves_though_few_writers_are_open(tmp_path, monkeypatch):
+    monkeypatch.setattr("jsleep.runs.metrics._LIVE_FOLDS", 1)
+    writer = MetricsFiles(Workdir(tmp_path))
+    for passes in (1, 2):
+        for fold in range(3):
+            writer.write("net", fold, [{"loss": fold + 0.5, "kappa": None}] * passes)
+    writer.close()
+    for fold in range(3):
+        events = EventAccumulator(str(tmp_path / f"tensorboard/fold-{fold}")).Reload().Scalars("net/loss")
+        assert [(event.step, event.value) for event in events] == [(1, fold + 0.5), (2, fold + 0.5)]

@@ -11,6 +11,7 @@ import pytest
 
 from jsleep.errors import InputError
 from jsleep.runs import checkpoints
+from jsleep.runs.records import as_path
 from jsleep.systems.frft_bilstm import FrftBilstm
 from jsleep.training import capacity, feed, loop, network, pace, projection
 from jsleep.training.batches import Shuffled
@@ -18,7 +19,6 @@ from jsleep.training.cross_validation import CrossValidation, training_examples
 from jsleep.training.services import Options
 from jsleep.training.splits import Design, make_folds
 from jsleep.training.system import Phase, Source, Split, System
-from jsleep.workdir import as_path
 from tests.training.datasets import dataset_of
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jsleep.kernels.rewriting import with_fast_layers, for_device
+from jsleep.kernels.rewriting import for_device, with_fast_layers
 
 LAYERS = {
     "plain": (nn.Conv(4, (5,), 2), (3, 20, 2)),
