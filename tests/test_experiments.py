@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jsleep
-from jsleep import Config, Sweep, Task, evaluation, load_experiment, override, run, run_sweep
+from jsleep import Config, Source, Sweep, Task, evaluation, load_experiment, override, run, run_sweep
 from jsleep.experiment import runs_of
 from tests.tiny import ROOT, read_predictions, read_results, tiny
 
@@ -20,6 +20,16 @@ FILES = [
 ]
 # Each task has a test of its own, as do these sweeps. tests/nightnet has that of open_cohorts.py.
 TESTED_BELOW = {"leakage_audit.py", "michielli/search.py", "yang/table1.py"}
+# These take only paths that another file takes, with other channels or folds, so their systems are only built.
+REPEATS = {
+    "michielli/tables5_6.py",
+    "mousavi/table2.py",
+    "mousavi/table3.py",
+    "you/classifiers.py",
+    "you/table7.py",
+    "you/table8.py",
+    "you/table9.py",
+}
 TASKS = {
     "explanations.py",
     "lost_electrodes.py",
@@ -46,18 +56,6 @@ def read_table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-def grouped(file):
-    """Files of one system go to the worker that has compiled it."""
-    systems = {
-        "michielli": "cascaded_lstm",
-        "yildirim": "cnn1d",
-        "yang": "cnn_lstm",
-        "mousavi": "sleepeegnet",
-    }
-    folder = file.split("/")[0]
-    return pytest.param(file, marks=[pytest.mark.xdist_group(systems[folder])] if folder in systems else [])
-
-
 def smallest(config):
     return tiny(config, epochs=2, folds_in_memory=1)
 
@@ -73,8 +71,17 @@ def test_a_file_is_headed_by_its_command_and_has_valid_settings(file):
         assert "Published" in heading
 
 
+@pytest.mark.parametrize("file", [file for file in FILES if file not in TASKS])
+def test_each_run_of_a_file_builds_a_system_that_can_train(file):
+    experiment = load(file)
+    for config in runs_of(experiment, {}).values() if isinstance(experiment, Sweep) else [experiment]:
+        channels = config.channels or next(iter(config.preferred_channels()), ["Fpz-Cz"])
+        system = config.build(Source(tuple(channels)))
+        assert system.phases or system.estimator
+
+
 @slow
-@pytest.mark.parametrize("file", [grouped(file) for file in FILES if file not in TESTED_BELOW | TASKS])
+@pytest.mark.parametrize("file", [file for file in FILES if file not in TESTED_BELOW | REPEATS | TASKS])
 def test_a_file_runs(file, tmp_path):
     experiment = load(file)
     if isinstance(experiment, Config):
@@ -104,7 +111,6 @@ def test_the_audit_finds_the_leak_in_subjects_that_can_only_be_memorised(tmp_pat
 
 
 @slow
-@pytest.mark.xdist_group("cascaded_lstm")
 def test_the_search_chooses_on_validation_and_shows_no_other_test_score(tmp_path):
     search = load("michielli/search.py")
     runs = dict(list(runs_of(search, {}, smallest).items())[:2])
@@ -117,7 +123,6 @@ def test_the_search_chooses_on_validation_and_shows_no_other_test_score(tmp_path
 
 
 @slow
-@pytest.mark.xdist_group("cnn_lstm")
 def test_yangs_table_trains_its_cnns_once_unless_they_differ(tmp_path, capsys):
     table = load("yang/table1.py")
     runs = runs_of(table, {}, smallest)

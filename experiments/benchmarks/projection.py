@@ -75,7 +75,7 @@ class Table(NamedTuple):
         return self.file.partition("/")[0]
 
 
-_TABLES = [
+TABLES = [
     *(Table(f"you/table{n}", "Sleep-EDF-20", _SLEEP_EDF_20) for n in (5, 6, 7, 8)),
     *(Table(f"you/table{n}", "MASS SS3", _MASS) for n in (9, 10)),
     Table("michielli/tables5_6", "12 nights", _MICHIELLI),
@@ -207,7 +207,7 @@ def row(table: Table) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    known = sorted({table.paper for table in _TABLES})
+    known = sorted({table.paper for table in TABLES})
     parser.add_argument("papers", nargs="*", metavar="PAPER", help=", ".join(known))
     papers = parser.parse_args().papers or known
     if unknown := [paper for paper in papers if paper not in known]:
@@ -215,7 +215,7 @@ def main() -> None:
     columns = ["Table", "Cohort", "Runs", "Updates of all folds", "TFLOP", "TB", "Million kernels"]
     columns.append(f"Projection, {_GPU.name}")
     print(markdown_row(columns), markdown_row(["---"] * len(columns)), sep="\n")
-    for table in _TABLES:
+    for table in TABLES:
         if table.paper in papers:
             print(row(table), flush=True)
     print(
