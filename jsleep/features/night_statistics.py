@@ -49,20 +49,20 @@ def balanced_moments(
     xp = namespace(night)
     mean, variance = (xp.asarray(moment, float)[None] for moment in training)
     usual_means = mean + xp.sqrt(variance) * profiles["stage_means"]
-    counts, own_means, scatter = _by_stage(night.astype(float), probabilities.astype(float))
+    counts, night_means, scatter = _by_stage(night.astype(float), probabilities.astype(float))
     total = counts + _PRIOR_EPOCHS
-    means = (counts * own_means + _PRIOR_EPOCHS * usual_means) / total
-    scatter += counts * (own_means - means) ** 2
+    means = (counts * night_means + _PRIOR_EPOCHS * usual_means) / total
+    scatter += counts * (night_means - means) ** 2
     scatter += _PRIOR_EPOCHS * (variance * profiles["stage_variances"] + (usual_means - means) ** 2)
     shares = profiles["stage_shares"] / profiles["stage_shares"].sum(dtype=float)
     mixed = shares @ means
     spread = shares @ (scatter / total + (means - mixed[None]) ** 2)
-    return mixed.astype(np.float32), spread.astype(np.float32)
+    return mixed.astype(night.dtype), spread.astype(night.dtype)
 
 
 def _by_stage(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each stage's weight `[classes, 1]`, and its means and sums of squared deviations `[classes, features]`."""
     xp, counts = namespace(x), weights.sum(axis=0)[:, None]
     means = weights.T @ x / xp.maximum(counts, 1e-12)
-    scatter = [own @ (x - mean[None]) ** 2 for own, mean in zip(weights.T, means, strict=True)]
+    scatter = [weight @ (x - mean[None]) ** 2 for weight, mean in zip(weights.T, means, strict=True)]
     return counts, means, xp.stack(scatter)

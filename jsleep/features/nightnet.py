@@ -1,4 +1,4 @@
-"""nightnet's front end: each epoch as it is, and against the rest of its night."""
+"""nightnet's features: each epoch's measures, both absolute and relative to the rest of its night."""
 
 import functools
 from typing import Any, Literal
@@ -19,7 +19,7 @@ _QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 N_SPREAD = len(_RHYTHMS) * len(_QUANTILES)
 # Power from 4.5 to 12 Hz changes least between stages, so it measures the amplifier's gain.
 _GAIN_HZ = (4.5, 12)
-# Its log density in µV²/Hz. Between the inner values the gain is believed, and beyond the outer ones not at all.
+# That band's log density in µV²/Hz. The gain is trusted fully between the inner values, and not beyond the outer.
 _BELIEVABLE = (-1.2, -0.2, 3.2, 4.0)
 
 Views = Literal["both", "absolute", "relative"]
@@ -52,9 +52,8 @@ def against_night(
     - The frames, if they were measured.
     """
     xp = namespace(measured)
-    levels, detail, slow, frames = xp.split(
-        measured, [N_BANDS, N_SUMMARY, N_SUMMARY + N_SLOW * amplitude], axis=-1
-    )
+    n_slow = N_SLOW if amplitude else 0
+    levels, detail, slow, frames = xp.split(measured, [N_BANDS, N_SUMMARY, N_SUMMARY + n_slow], axis=-1)
     gain = nightly.usable_quantiles(levels[..., _bands(*_GAIN_HZ)].mean(-1, keepdims=True), usable, [0.5])
     # Unlike the median alone, this hardly moves when one stage fills most of the recording.
     relative = levels - nightly.usable_quantiles(levels, usable, [0.1, 0.5, 0.9]).mean(0, keepdims=True)
@@ -66,7 +65,9 @@ def against_night(
         quantiles = nightly.usable_quantiles(rhythms, usable, _QUANTILES)
         parts.append(quantiles.swapaxes(0, 1).reshape(1, -1, N_SPREAD))
     parts = [xp.broadcast_to(part, (*levels.shape[:2], part.shape[2])) for part in (*parts, frames)]
-    return nightly.only(nightly.present_epochs(measured), xp.concatenate(parts, axis=-1).astype(np.float32))
+    return nightly.only(
+        nightly.present_epochs(measured), xp.concatenate(parts, axis=-1).astype(measured.dtype)
+    )
 
 
 def _bands(low: float, high: float) -> slice:
@@ -81,8 +82,8 @@ def table_features(table: FeatureTable) -> Float32[np.ndarray, "epochs features"
     low, middle, high = np.nan_to_num(np.quantile(ordered, [0.05, 0.5, 0.95], axis=0))
     # Equal values share a rank, so that a tie says nothing of the time of night.
     ranks = [
-        np.searchsorted(column, own, "left") + np.searchsorted(column, own, "right")
-        for column, own in zip(ordered.T, values.T, strict=True)
+        np.searchsorted(ascending, column, "left") + np.searchsorted(ascending, column, "right")
+        for ascending, column in zip(ordered.T, values.T, strict=True)
     ]
     scores = (values - middle) / np.where(high > low, high - low, np.inf)
     parts = [values, np.stack(ranks, axis=1) / (2 * len(ordered)), scores]

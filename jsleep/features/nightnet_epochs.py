@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsleep.data.night import EPOCH_SECONDS
+from jsleep.kernels.device import unfused
 from jsleep.transforms import fft
-from jsleep.transforms._common import along, centred, matmul, ratio, root, unfused
+from jsleep.transforms._common import along, centred, matmul, ratio, root
 
 FS = 100
 BAND_EDGES = (0.5, 1, 1.5, 2, 2.5, 3.5, 4.5, 5.5, *range(7, 16), 16.5, 19.5, 23.5, 28, 33, 39)
@@ -80,7 +82,7 @@ def frames_of(epochs: Signal) -> Float[Array, "*batch frames size"]:
     relative = jnp.exp(_around_level(log_spectrogram(epochs))[1])
     heights = slow_wave_heights(epochs)
     heights = ratio(heights, heights.mean(-1, keepdims=True)) ** 2
-    # The added quarter hides how deep a dip is, which is chance.
+    # The depth of a dip in power is mostly noise. Adding 0.25 puts a floor under its logarithm.
     return jnp.log(
         0.25 + jnp.concatenate([(relative[..., ::2] + relative[..., 1::2]) / 2, heights[..., None]], -1)
     )
@@ -89,7 +91,7 @@ def frames_of(epochs: Signal) -> Float[Array, "*batch frames size"]:
 def slow_waves(epochs: Signal) -> Float[Array, "*batch features"]:
     """About what share of the frames hold a slow wave of 50, 75 and 110 µV; and their mean log height."""
     heights = jnp.log(slow_wave_heights(epochs) + 1e-3)
-    shares = [jax.nn.sigmoid((heights - np.log(uv)) / 0.08).mean(-1) for uv in _SLOW_WAVE_UV]
+    shares = [jax.nn.sigmoid((heights - math.log(uv)) / 0.08).mean(-1) for uv in _SLOW_WAVE_UV]
     return jnp.stack([*shares, heights.mean(-1)], axis=-1)
 
 
@@ -118,13 +120,13 @@ def _around_level(spectrogram: Array) -> tuple[Array, Array]:
 
 
 def _trimmed_mean(x: Float[Array, "*batch frames bands"], count: int) -> Array:
-    """Without the `count` largest and smallest of the frames."""
+    """The mean over the frames, without the `count` largest and the `count` smallest."""
     ends = _sum_of_largest(jnp.stack([x, -x]), count)
     return (x.sum(-2) - ends[0] + ends[1]) / (N_FRAMES - 2 * count)
 
 
 def _sum_of_largest(x: Float[Array, "*batch frames bands"], count: int) -> Array:
-    """On a CPU, inserting each frame among the largest so far is far quicker than XLA's sort."""
+    """The sum of the `count` largest frames, by insertion: on a CPU that is far quicker than XLA's sort."""
 
     def inserted(largest: Array, frame: Array) -> tuple[Array, None]:
         ranked = jnp.maximum(largest[1:], jnp.minimum(largest[:-1], frame[None]))
@@ -140,7 +142,7 @@ def _frames_first(x: Float[Array, "*batch frames bands"]) -> Float[Array, "frame
 
 
 def _sums_of(x: Array, count: int) -> Array:
-    """Of each `count` samples in turn. As a product, since a CPU is slow to reduce so short an axis."""
+    """The sum of every `count` consecutive samples. It is a product because a CPU is slow to sum a short axis."""
     sums = matmul(x.reshape(-1, FS), np.repeat(np.eye(FS // count), count, axis=0))
     return sums.reshape(*x.shape[:-1], -1)
 

@@ -219,8 +219,8 @@ def filter_runs(
     def one_way(x: Array, present: Array, starts: Array) -> tuple[Array, Array]:
         """The output, and the state after each piece. A run begins in the state that `starts` gives."""
 
-        def advance(state: Array, own: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            continues, start, absorbed = own
+        def advance(state: Array, step: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            continues, start, absorbed = step
             before = jnp.where(continues, state, start)
             after = matmul(before, piece.carry) + absorbed
             return after, (before, after)
@@ -233,7 +233,7 @@ def filter_runs(
         return matmul(head[:, :1], _blocks(sections).settled[None] @ edge.carry) + matmul(head, edge.absorb)
 
     if not zero_phase:
-        return one_way(x, present, jnp.zeros((len(x), len(piece.carry))))[0]
+        return one_way(x, present, jnp.zeros((len(x), len(piece.carry)), x.dtype))[0]
     y, after = one_way(x, present, settled_on(2 * x[:, :1] - x[:, pad:0:-1]))
     tail = sosfilt(2 * x[:, -1:] - x[:, -2 : -pad - 2 : -1], sos) + matmul(after, edge.release)
     return jnp.flip(one_way(jnp.flip(y), present[::-1], settled_on(jnp.flip(tail)))[0])

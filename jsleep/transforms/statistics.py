@@ -223,7 +223,14 @@ def _neighbours_in_rank(x: Array, ranks: tuple[int, ...]) -> tuple[Array, Array]
 
 @_neighbours_in_rank.defjvp
 def _neighbours_in_rank_jvp(ranks: tuple[int, ...], primals: Any, tangents: Any) -> Any:
-    (x,), (dx,) = primals, tangents
-    values = _neighbours_in_rank(x, ranks)
-    hits = [(x[..., None, :] == value[..., None]).astype(x.dtype) for value in values]
-    return values, tuple((hit * dx[..., None, :]).sum(-1) / jnp.maximum(hit.sum(-1), 1) for hit in hits)
+    """Each value has the derivatives of the samples that equal it.
+
+    The values are differentiable here too, as JAX forgets this rule when it differentiates a `scan` a second time.
+    """
+    found = _neighbours_in_rank(jax.lax.stop_gradient(primals[0]), ranks)
+
+    def with_derivatives(x: Array, values: Array) -> Array:
+        is_equal, zero = x[:, None] == values[..., None], (x - jax.lax.stop_gradient(x))[:, None]
+        return values + jnp.where(is_equal, zero, 0).sum(-1) / jnp.maximum(is_equal.sum(-1, dtype=x.dtype), 1)
+
+    return jax.jvp(lambda x: tuple(with_derivatives(x, values) for values in found), primals, tangents)
