@@ -20,17 +20,17 @@ def cache_dir() -> Path:
 
 
 def digest(value: object) -> str:
-    """Of plain values, in any process. Anything else counts by its `repr`."""
+    """A hash of JSON values that is the same in every process. Anything else counts by its `repr`."""
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=repr).encode()).hexdigest()[:32]
 
 
 class DiskFull(OSError):
-    """It is no fault of one file, so nothing may skip that file and go on."""
+    """A full disk. Unlike a bad file, it must stop a whole batch."""
 
 
 @contextmanager
 def writing(path: os.PathLike[str]) -> Iterator[None]:
-    """Turns a full disk into one line. TensorStore, which writes for Orbax, tells of it only in words."""
+    """Turns a full disk into `DiskFull`. It goes by the system's text, as Orbax's TensorStore gives no errno."""
     try:
         yield
     except DiskFull:

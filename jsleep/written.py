@@ -104,7 +104,7 @@ class Written:
         return (self.folder / name).exists() or os.path.islink(self.folder / name)
 
     def _read(self) -> tuple[str, dict[str, list[str]]]:
-        """A list that is missing or damaged vouches for nothing."""
+        """What the listed files are of, and their checksums. A missing or damaged list counts as empty."""
         try:
             record: Any = json.loads(self._list.read_bytes())
             if "format_version" not in record:  # Format 1, of a manuscript's files.
@@ -120,7 +120,7 @@ class Written:
 
 
 def write_once(folder: str | os.PathLike[str], files: Mapping[str, bytes]) -> None:
-    """For files that the same command always gives the same content, and so need no list."""
+    """Writes files that need no list, because their content is always the same. It refuses to replace any other."""
     paths = {epath.Path(folder) / name: content for name, content in files.items()}
     for path, content in paths.items():
         if os.path.lexists(path) and not _holds(path, [hashlib.sha256(content).hexdigest()]):

@@ -71,7 +71,7 @@ def analyse(comparison: Comparison, predictions: Mapping[str, Predictions], grou
 
 
 def groups_of(comparison: Comparison, manifest: NightTable | None, by: Sequence[str]) -> Groups:
-    """The columns of `by`; or else each that divides the nights into a few groups."""
+    """The nights, grouped by each column of `by`; by default, by each column that gives a few groups."""
     nights, cells = comparison.nights, dict[str, dict[str, str]]()
     for model in comparison.models:
         cohorts = model.results.get("per_cohort", {})
@@ -94,7 +94,7 @@ def groups_of(comparison: Comparison, manifest: NightTable | None, by: Sequence[
     groups = {column: grouped(cells[column]) for column in columns}
 
     def is_shown(column: str) -> bool:
-        """Where each group is one value of one person, the values may be their names."""
+        """Not if each person has a value of their own, which may be their name."""
         pairs = {(night.subject, cells[column][night.name].casefold()) for night in nights}
         return 1 < len(groups[column]) <= MOST_GROUPS and len(groups[column]) < len(pairs)
 

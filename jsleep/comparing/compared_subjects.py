@@ -60,7 +60,7 @@ def _from_manifest(name: str, key: Key, manifest: NightTable | None) -> list[str
 
 
 def _from_sources(name: str, by_source: BySource) -> list[str]:
-    """Where nothing identified a person, a run or a cohort names the subject after the night."""
+    """The subjects that the sources give. One that only repeats the night's name identifies nobody."""
     return [
         info.subject
         for source, (info, _) in by_source.items()

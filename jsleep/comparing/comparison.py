@@ -126,7 +126,7 @@ def _write(report: Report, rows: Sequence[Row], written: Written, with_page: boo
 
 
 def _default_manifest(sources: Sequence[Source]) -> NightTable | None:
-    """The first that a run's cohort or a folder has, if that is still where it was."""
+    """The manifest of the first run's cohort or folder that still has one."""
     for source in sources:
         config = source.results.get("config", {})
         place = Path(config.get("test_data") or config.get("data") or source.path).expanduser()

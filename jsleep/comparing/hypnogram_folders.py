@@ -161,7 +161,7 @@ def _read_hypnograms(
 
 
 def _from_recording_start(hypnogram: Hypnogram) -> SourceNight:
-    """With unscored epochs before one that starts late, and without those that lie before the recording."""
+    """The night counted from the recording's start: padded if the hypnogram starts later, and cut if earlier."""
     before = math.floor((hypnogram.offset + TOLERANCE_SECONDS) / EPOCH_SECONDS)
     offset, start = hypnogram.offset - before * EPOCH_SECONDS, hypnogram.start
     has_clock = not (clock.is_blanked(start) or hypnogram.clues.may_be_elapsed or hypnogram.clues.is_utc)

@@ -62,7 +62,7 @@ class NightTable:
 
 
 def read_night_table(path: Path) -> NightTable:
-    """It needs a column that names nights, recordings or subjects."""
+    """Reads any table that has a column of nights, recordings or subjects."""
     check_is_file(path)
     for required in (("recording", "subject"), ("name", "subject"), ("recording",), ("name",), ("subject",)):
         looked_for = headings.Headings(_PATTERNS, required)

@@ -97,7 +97,7 @@ def _accuracies_in_training(results: Mapping[str, Any]) -> Row:
 
 
 def _apart_from_seed(results: Mapping[str, Any]) -> str:
-    """The settings of a run that trained; empty for anything else."""
+    """A run's settings without its seed, as text; empty unless it trained."""
     if not results.get("folds"):
         return ""
     kept = {

@@ -20,18 +20,19 @@ def apart(start: datetime.datetime | datetime.time, since: datetime.datetime | d
 
 
 def later(start: Start, seconds: float) -> Start:
+    """`start` plus some seconds."""
     if isinstance(start, datetime.datetime):
         return start + datetime.timedelta(seconds=seconds)
     return None if start is None else time_of_day(seconds_of_day(start) + seconds)
 
 
 def has_blank_date(start: datetime.datetime) -> bool:
-    """Whether it is on a day that anonymisers and libraries write in place of the date."""
+    """Whether its date is a placeholder, as anonymisers and libraries write: 1 January 1970, 1985 or 2000."""
     return (start.month, start.day) == (1, 1) and start.year in (1970, 1985, 2000)
 
 
 def is_blanked(start: Start) -> bool:
-    """Whether it is unknown, or the midnight of such a day."""
+    """Whether it is unknown, or the midnight of a placeholder date."""
     if isinstance(start, datetime.datetime):
         return has_blank_date(start) and seconds_of_day(start) < 1
     return start is None

@@ -42,7 +42,7 @@ def check_channels(source: object, count: float) -> None:
 
 
 def check_text(path: Path, lines: int = MAX_ROWS) -> None:
-    """The size and the lines of a text file that a library will read whole."""
+    """Checks the size and the number of lines of a text file that a library will read whole."""
     check_size(path, path.stat().st_size)
     with open(path, "rb") as file:
         count = sum(block.count(b"\n") for block in iter(lambda: file.read(2**20), b""))

@@ -56,7 +56,7 @@ def load_night(
       fs: the rate to resample to, in Hz.
       stage_codes, scorer, hypnogram_options: as for `read_hypnogram`.
       reader: `pyedflib` reads an EDF or BDF file's samples with that package, which refuses a file that breaks the
-        standard. The other two values both mean jsleep's own reader, which gives the same samples sooner.
+        standard. `auto` and `edfio` both mean jsleep's reader, which gives the same samples sooner.
       unit: that of the file's values, where it states none or a wrong one: `uV`, `mV`, `V`, or a multiple such as
         `0.25uV`. A channel keeps the file's unit if only that gives it a plausible amplitude.
 
@@ -154,7 +154,8 @@ def _night(recording: Recording, hypnogram: Hypnogram | None, wanted: tuple[str,
             )
         elif doubt := _unit_doubt(recording, derivation, units.amplitude(signals[:, i], intact)):
             warnings.warn(f"{source}: channel {name!r} {doubt}. {units.ADVICE}", stacklevel=3)
-            doubts |= {name: doubt} if good.any() else {}
+            if good.any():
+                doubts[name] = doubt
     lights = scoring.lights.or_else(recording.lights()) if None in scoring.lights else scoring.lights
     return Night(
         signals=signals,
@@ -177,7 +178,7 @@ def _night(recording: Recording, hypnogram: Hypnogram | None, wanted: tuple[str,
 
 def _unit_doubt(recording: Recording, derivation: Derivation, amplitude: float) -> str:
     kind = recording.kinds[derivation.stored[0]]
-    # Only a brain's amplitude is known well enough to contradict a user.
+    # Only the amplitudes of EEG and EOG are known well enough to doubt a unit that the user gave.
     if recording.unit_is_given and kind not in BRAIN_KINDS:
         return ""
     stated = [units.unit_doubt(recording.trace(channel).unit) for channel in derivation.stored]

@@ -38,7 +38,7 @@ class Night:
       lights_off, lights_on: as the hypnogram or the recording marks them, in seconds from the start of the
         recording; None if neither does.
       unit_doubts: by channel, why its values may not be µV. A system that depends on gain refuses such a channel.
-      unit_is_given: whether the unit is the user's word, and not a file's.
+      unit_is_given: whether the user stated the unit, rather than a file.
     """
 
     signals: Float32[np.ndarray, "epochs channels samples"]
@@ -62,7 +62,7 @@ class Night:
             object.__setattr__(self, "signals", masked_as_nan(self.signals))
         if np.ma.isMA(self.stages):
             object.__setattr__(self, "stages", np.ma.filled(self.stages, UNSCORED))
-        # In a copy that its user has cut or masked, these no longer hold.
+        # A copy with other signals or another `usable` drops the per-channel marks that contradict them.
         good = self.usable_channels
         if good is not None and not (
             good.shape == np.shape(self.signals)[:2] and np.array_equal(good.all(axis=1), self.usable)
@@ -97,7 +97,7 @@ def masked_as_nan(samples: Any) -> Any:
 
 
 def faults_of(night: Night) -> Int[np.ndarray, "epochs channels"]:
-    """The night's faults. Where it has only `usable`, what is not missing counts as flat."""
+    """The night's faults. If it does not record their causes, an unusable epoch counts as missing or as flat."""
     if night.faults is not None:
         return night.faults
     good = np.asarray(night.usable)[:, None] if night.usable_channels is None else night.usable_channels

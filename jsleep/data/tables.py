@@ -88,7 +88,7 @@ def read_text(path: Path) -> str:
             _check_values(path, file)
         elif not is_xml(opening):
             _check_lines(path, file)
-    # No threshold, since a table of codes is a mess by the standards of prose.
+    # With its usual threshold, the library rejects a table of codes as garbled text.
     matches = charset_normalizer.from_bytes(path.read_bytes(), threshold=math.inf, cp_isolation=_ENCODINGS)
     match = min(
         matches, key=lambda m: ("utf_8" not in m.could_be_from_charset, m.chaos, m.encoding != "cp1252")

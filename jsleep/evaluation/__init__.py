@@ -1,4 +1,4 @@
-"""Agreement with an expert, its uncertainty, and the statistics of a night. No JAX."""
+"""Agreement with an expert, its uncertainty, and the statistics of a night. It is all in NumPy."""
 
 from jsleep.evaluation.metrics import calibration_error, confusion_matrix, scores
 from jsleep.evaluation.predictions import Predictions

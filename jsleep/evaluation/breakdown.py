@@ -23,11 +23,10 @@ def by_transition(predictions: Predictions) -> dict[str, dict[str, Any]]:
         changes = (np.diff(night.truth) != 0) & (np.diff(night.epoch) == 1)
         is_near = np.append(changes, False) | np.append(False, changes)
         confusions += [
-            confusion_matrix(night.truth[own], night.predicted[own], size) for own in (is_near, ~is_near)
+            confusion_matrix(night.truth[rows], night.predicted[rows], size) for rows in (is_near, ~is_near)
         ]
-    return {
-        side: scores(own, predictions.classes) for side, own in zip(("near", "away"), confusions, strict=True)
-    }
+    near, away = (scores(confusion, predictions.classes) for confusion in confusions)
+    return {"near": near, "away": away}
 
 
 def reliability(predictions: Predictions) -> dict[str, Any]:

@@ -141,5 +141,6 @@ def defined(value: Any) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def ratio(above: Any, below: Any) -> np.ndarray:
-    return above / np.where(below == 0, np.nan, below)
+def ratio(numerator: Any, denominator: Any) -> np.ndarray:
+    """NaN where the denominator is 0."""
+    return numerator / np.where(denominator == 0, np.nan, denominator)

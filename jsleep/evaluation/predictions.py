@@ -60,10 +60,8 @@ class Predictions:
         for name, value in converted.items():
             object.__setattr__(self, name, value)
         shapes = {name: getattr(self, name).shape for name in _COLUMNS}
-        if set(shapes.values()) != {(len(self),)} or self.probabilities.shape != (
-            len(self),
-            len(self.classes),
-        ):
+        is_one_row_each = self.probabilities.shape == (len(self), len(self.classes))
+        if set(shapes.values()) != {(len(self),)} or not is_one_row_each:
             raise InputError(
                 f"The columns of the predictions differ in length: {shapes}, with probabilities of shape "
                 f"{self.probabilities.shape} for {len(self.classes)} classes."
@@ -143,7 +141,7 @@ def _runs(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _shared_strings(names: Any) -> np.ndarray:
-    """NumPy's own strings would give every row the room of the longest name."""
+    """An array of Python strings. NumPy's string type would give every row the room of the longest name."""
     column = names if isinstance(names, np.ndarray) else np.array(names, object)
     if column.ndim != 1:
         return column

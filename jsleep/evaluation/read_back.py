@@ -33,7 +33,7 @@ def read_predictions(folder: str | os.PathLike[str], results: Results) -> Predic
 
 
 def epoch_seconds_of(results: Results) -> float:
-    """Only a run on arrays can have epochs of another length than 30 s."""
+    """The length of a run's epochs: 30 s, unless a run on arrays gave another."""
     return results.get("epoch_seconds", EPOCH_SECONDS)
 
 
@@ -93,7 +93,10 @@ def _misplaced(predictions: Predictions, results: Results) -> Iterator[str]:
 
 
 def _is_as_calibrated(predictions: Predictions, recorded: float) -> bool:
-    """The file's rounding may move an epoch to the next bin, or to the next class. Each such is worth 2 / n."""
+    """Whether the calibration error is the `recorded` one.
+
+    The file's rounding may move an epoch to another bin or class, which changes the error by at most 2 / n.
+    """
     rounding, ranked = 10.0**-DECIMALS, np.sort(predictions.probabilities.astype(float))
     place = ranked[:, -1] * CALIBRATION_BINS
     on_edge = (np.abs(place - place.round()) < CALIBRATION_BINS * rounding) & (

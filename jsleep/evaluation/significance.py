@@ -41,9 +41,8 @@ def signed_rank_p(differences: ArrayLike) -> float | None:
     if len(values) < 2:
         return None
     values = values[np.argsort(np.abs(values))]
-    levels = np.cumsum(
-        np.diff(np.abs(values), prepend=0) > _ROUNDING
-    )  # Ties share a level, and zeros have 0.
+    # Ties share a level, and zeros have level 0.
+    levels = np.cumsum(np.diff(np.abs(values), prepend=0) > _ROUNDING)
     signed = (np.sign(values) * levels)[levels > 0]
     if len(signed) > _MOST_FOR_EXACT_TEST:
         return float(stats.wilcoxon(signed).pvalue)

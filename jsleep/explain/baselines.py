@@ -42,7 +42,7 @@ def background(night: Night, seed: int = 0) -> Float32[np.ndarray, "epochs chann
     # Weighted so that each octave counts alike.
     slopes, heights = np.polyfit(np.log(hz[fitted]), levels[:, fitted].T, 1, w=hz[fitted] ** -0.5)
     levels = np.minimum(levels, heights[:, None] + slopes[:, None] * np.log(hz))
-    gains = np.exp([np.interp(np.fft.rfftfreq(samples, 1 / night.fs), hz, own) / 2 for own in levels])
+    gains = np.exp([np.interp(np.fft.rfftfreq(samples, 1 / night.fs), hz, level) / 2 for level in levels])
     gains[:, 0] = 0
     white = np.random.default_rng(seed).standard_normal(night.signals.shape, np.float32)
     noise = np.fft.irfft(np.fft.rfft(white) * gains.astype(np.float32), samples)

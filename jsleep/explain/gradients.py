@@ -113,7 +113,7 @@ def integrated_gradients(
     allowed = tolerance * max(abs(change), _ROUNDING)
     while True:
         spans = list(itertools.pairwise(sorted(path)))
-        missed = np.array([_missed(path[a], path[b], b - a) * (b - a > _JUMP) for a, b in spans])
+        missed = np.array([_missed(path[a], path[b], b - a) if b - a > _JUMP else 0 for a, b in spans])
         # Large errors that happen to cancel would pass a test of the sum alone.
         if max(abs(missed.sum()), np.abs(missed).max()) <= allowed or len(path) >= most_steps:
             break

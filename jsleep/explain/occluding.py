@@ -78,9 +78,9 @@ def occlusion(
     """
     chosen = chosen_epochs(night, epochs)
     names, drops, whole = [], [], model.predict(night)[1][chosen]
-    for name, own in occluded(night, by, chosen, checked_baseline(night, baseline), bands, seconds):
+    for name, without_part in occluded(night, by, chosen, checked_baseline(night, baseline), bands, seconds):
         names.append(name)
-        drops.append(whole - model.predict(own)[1][chosen])
+        drops.append(whole - model.predict(without_part)[1][chosen])
     return Occlusion(tuple(names), chosen, whole, np.stack(drops, axis=1))
 
 
@@ -95,7 +95,7 @@ def occluded(
         parts = _stretches(difference, seconds)
     elif by == "channel":
         alone = np.eye(len(night.channels), dtype=np.float32)[:, None, :, None]
-        parts = ((name, difference * own) for name, own in zip(night.channels, alone, strict=True))
+        parts = ((name, difference * mask) for name, mask in zip(night.channels, alone, strict=True))
     else:
         raise InputError(f"There is no occlusion by {by!r}. {suggestion(str(by), get_args(By))}")
     for name, part in parts:

@@ -13,7 +13,7 @@ from jsleep.training.cross_validation import CrossValidation, Outcome
 from jsleep.training.dataset import Dataset, Rows
 from jsleep.training.inputs import night_inputs
 
-# An excerpt of a night is made of stretches around epochs of each class in turn.
+# In epochs: the length of a stretch, and the least that is taken of a night.
 _STRETCH, _EXCERPT = 10, 120
 # Permuting computes no features, so it can take more epochs in the same time.
 _PERMUTED_FACTOR = 10
@@ -39,9 +39,10 @@ def by_band(
     system, dataset, rng = validation.system, validation.dataset, np.random.default_rng(0)
     tested = _tested_nights(dataset, outcomes)
     each = max(min(_EXCERPT, most), most // len(tested))
-    if sum(len(own.rows) for own in tested) > most:
+    if sum(len(part.rows) for part in tested) > most:
         tested = [
-            own._replace(rows=_excerpt(dataset, own.rows, each, rng)) for own in _spread(tested, most // each)
+            part._replace(rows=_excerpt(dataset, part.rows, each, rng))
+            for part in _spread(tested, most // each)
         ]
     bands = {name: band for name, band in BANDS.items() if band[0] < system.fs / 2}
 
@@ -50,15 +51,15 @@ def by_band(
             night = of_epochs(load(dataset.night[rows[0]]), dataset.epoch[rows])
             night = dataclasses.replace(night, usable=dataset.usable[rows])
             yield outcome, night_inputs(system, night)[0]
-            for _, own in occluded(night, "band", np.arange(len(rows)), background(night), bands):
-                yield outcome, night_inputs(system, own)[0]
+            for _, without_band in occluded(night, "band", np.arange(len(rows)), background(night), bands):
+                yield outcome, night_inputs(system, without_band)[0]
 
     labels, found = _restaged(validation, tested, variants(), 1 + len(bands))
-    own_class = found[:, np.arange(len(labels)), labels]
+    of_true_class = found[:, np.arange(len(labels)), labels]
     present = np.unique(labels)
-    means = np.array([own_class[:, labels == label].mean(axis=1, dtype=float) for label in present])
+    means = np.array([of_true_class[:, labels == label].mean(axis=1, dtype=float) for label in present])
     return {
-        "n_nights": len({dataset.night[own.rows[0]] for own in tested}),
+        "n_nights": len({dataset.night[part.rows[0]] for part in tested}),
         "classes": [system.classes[label] for label in present],
         "n_epochs": np.bincount(labels)[present].tolist(),
         "bands": {name: list(band) for name, band in bands.items()},
@@ -73,7 +74,7 @@ def by_feature(
     """How far the scores fall when a group of features is shuffled among the test epochs of each night."""
     dataset, rng = validation.dataset, np.random.default_rng(0)
     tested = _tested_nights(dataset, outcomes)
-    tested = _spread(tested, int(_PERMUTED_FACTOR * most / np.mean([len(own.rows) for own in tested])))
+    tested = _spread(tested, int(_PERMUTED_FACTOR * most / np.mean([len(part.rows) for part in tested])))
     named = [(kind, name, list(columns)) for kind in groups for name, columns in groups[kind].items()]
 
     def variants() -> Iterator[tuple[Outcome, np.ndarray]]:
@@ -89,7 +90,7 @@ def by_feature(
     probability = found[:, np.arange(len(labels)), labels].mean(axis=1, dtype=float)
     accuracy = (found.argmax(axis=2) == labels).mean(axis=1)
     return {
-        "n_nights": len({dataset.night[own.rows[0]] for own in tested}),
+        "n_nights": len({dataset.night[part.rows[0]] for part in tested}),
         "n_epochs": len(labels),
         "groups": [
             {
@@ -120,12 +121,13 @@ def _tested_nights(dataset: Dataset, outcomes: Sequence[Outcome]) -> list[_Teste
 
 
 def _spread(tested: Sequence[_Tested], count: int) -> list[_Tested]:
-    """At least one, from all over the folds."""
+    """`count` of the nights, but at least one, at even steps through the list."""
     count = min(max(count, 1), len(tested))
     return [tested[place * len(tested) // count] for place in range(count)]
 
 
 def _excerpt(dataset: Dataset, rows: Rows, size: int, rng: np.random.Generator) -> Rows:
+    """`size` of a night's rows, in short stretches, so that every class is about equally represented."""
     labels, kept = dataset.labels[rows], np.zeros(len(rows), bool)
     reach = min(_STRETCH, max(size // len(np.unique(labels)), 1))
     while kept.sum() < min(size, len(rows)):
@@ -141,5 +143,5 @@ def _restaged(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The classes `[epochs]` and the probabilities `[variants, epochs, classes]`, given `each` variants a night."""
     found = list(validation.restage(variants))
-    labels = validation.dataset.labels[np.concatenate([own.rows for own in tested])]
+    labels = validation.dataset.labels[np.concatenate([part.rows for part in tested])]
     return labels, np.stack([np.concatenate(found[variant::each]) for variant in range(each)])

@@ -17,6 +17,7 @@ from jsleep.training.traced_scoring import NotTraceableError
 if TYPE_CHECKING:
     from jsleep.model import Model
 
+# The epochs to try on either side, and the change in probability that is tolerated.
 _CONTEXTS = (0, 8, 32)
 _SAME = 0.01
 _MOST_STEPS = 48
@@ -42,23 +43,21 @@ class Explained(NamedTuple):
 
 
 def explain_epochs(model: "Model", night: Night, epochs: Sequence[int], stages: ArrayLike) -> list[Explained]:
-    """Explains the `stages` of epochs that lie apart, all at once, in as little of the night as they depend on."""
+    """Explains why these epochs got their `stages`.
+
+    All are explained at once, so they should lie far apart. To save time, the night is cut to the epochs around them.
+    """
     if not len(epochs):
         return []
     classes = np.asarray(stages).tolist()
     names = [model.classes[stage] for stage in classes]
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", UserWarning
-        )  # Scoring has given its own, and the page shows each sum.
+    # Scoring has warned of the night already, and the page shows how far the gradients miss their sum.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         night = without_dead_channels(night)[0]
         probabilities = model.predict(night)[1][epochs]
         kept = _context(model, night, np.asarray(epochs), probabilities)
-        excerpt, places, baseline = (
-            of_epochs(night, kept),
-            np.searchsorted(kept, epochs),
-            background(night)[kept],
-        )
+        excerpt, baseline = of_epochs(night, kept), background(night)[kept]
+        places = np.searchsorted(kept, epochs)
         kinds: list[By] = ["band", "seconds", "channel"] if len(night.channels) > 1 else ["band", "seconds"]
         found = {by: occlusion(model, excerpt, by, places, baseline=baseline) for by in kinds}
         empty = occlusion(model, excerpt, "seconds", places, baseline=baseline, seconds=EPOCH_SECONDS)
@@ -77,8 +76,8 @@ def explain_epochs(model: "Model", night: Night, epochs: Sequence[int], stages: 
             channels=night.channels,
             signal=night.signals[epoch],
             drops={
-                by: dict(zip(own.parts, own.drops[i, :, stage].tolist(), strict=True))
-                for by, own in found.items()
+                by: dict(zip(result.parts, result.drops[i, :, stage].tolist(), strict=True))
+                for by, result in found.items()
             },
             gradients=gradients and _of_one(gradients, i),
         )
@@ -87,11 +86,13 @@ def explain_epochs(model: "Model", night: Night, epochs: Sequence[int], stages: 
 
 
 def _of_one(found: Attribution, place: int) -> Attribution:
-    return Attribution(*(own[place : place + 1] if isinstance(own, np.ndarray) else own for own in found))  # type: ignore[arg-type]
+    return Attribution(
+        *(field[place : place + 1] if isinstance(field, np.ndarray) else field for field in found)
+    )  # type: ignore[arg-type]
 
 
 def _context(model: "Model", night: Night, epochs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """The fewest epochs around these in which the model says what it said of the whole night."""
+    """The smallest surroundings of `epochs` in which they get the `probabilities` that the whole night gave."""
     every = np.arange(len(night.usable))
     for reach in _CONTEXTS:
         kept = every[np.abs(every[:, None] - epochs[None]).min(axis=1) <= reach]

@@ -32,13 +32,8 @@ _LARGEST_RATIO = 1e7
 # In the order of the paper's Table 2.
 BLOCK_FEATURE_NAMES = (
     *("peak_to_peak", "mean", "absolute_maximum", "median", "variance", "skewness", "kurtosis"),
-    *(
-        "root_mean_square",
-        "average_rectified_value",
-        "zero_crossings",
-        "hjorth_mobility",
-        "hjorth_complexity",
-    ),
+    *("root_mean_square", "average_rectified_value", "zero_crossings"),
+    *("hjorth_mobility", "hjorth_complexity"),
     *(f"{what}_{band}" for what in ("amplitude", "energy") for band in BANDS),
     *(f"energy_{band}/gamma" for band in list(BANDS)[:-1]),
     *("mean_frequency", "spectral_entropy", "renyi_entropy"),
@@ -117,7 +112,7 @@ def block_features_of_night(signals: Float[np.ndarray, "epochs 3000"]) -> Float[
 
 
 def _with_neighbours(epochs: Any) -> Any:
-    """Each epoch as a window of its own, for gaps whose places are traced. A run's ends are reflected."""
+    """Each epoch between its two neighbours. Where a neighbour is a gap, the epoch's reflection stands in."""
     present = nightly.present_epochs(epochs)
 
     def preceding(x: Array, present: Array) -> Array:
@@ -155,14 +150,15 @@ def _of_each_second(signal: Array, kept: slice = slice(None)) -> Array:
     powers = jnp.unstack(transforms.relative_powers(x, FS, list(BANDS.values()), FS), axis=-1)
     mean, variance, skewness, kurtosis = transforms.moments(x)
     columns = [
-        *(transforms.peak_to_peak(x), mean, transforms.absolute_maximum(x), transforms.median(x)),
-        *(
-            variance,
-            skewness,
-            kurtosis,
-            transforms.root_mean_square(x),
-            transforms.average_rectified_value(x),
-        ),
+        transforms.peak_to_peak(x),
+        mean,
+        transforms.absolute_maximum(x),
+        transforms.median(x),
+        variance,
+        skewness,
+        kurtosis,
+        transforms.root_mean_square(x),
+        transforms.average_rectified_value(x),
         transforms.zero_crossings(x).astype(x.dtype),
         *transforms.hjorth(x)[1:],
         *map(transforms.peak_to_peak, waves),

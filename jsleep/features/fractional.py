@@ -64,8 +64,9 @@ def _layout(orders: Sequence[float], kind: str) -> tuple[tuple[str, ...], tuple[
         raise InputError(f"There is no kind of features called {kind!r}. {suggestion(kind, KINDS)}")
     if kind == "fractional" and len(orders) == 0:
         raise InputError("Features of the kind 'fractional' need at least one order.")
-    fractional = () if kind == "plain" or len(orders) == 0 else _SELECTED if kind == "selected" else _PLAIN
-    return () if kind == "fractional" else _PLAIN, fractional
+    if kind == "plain" or len(orders) == 0:
+        return _PLAIN, ()
+    return {"selected": (_PLAIN, _SELECTED), "all": (_PLAIN, _PLAIN), "fractional": ((), _PLAIN)}[kind]
 
 
 def frft_feature_names(orders: Sequence[float] = ORDERS, kind: str = "selected") -> tuple[str, ...]:
@@ -92,9 +93,8 @@ def feature_groups(names: Sequence[str]) -> dict[str, dict[str, list[int]]]:
     """The columns of each family of features, and of each FRFT order. Order 0 is the epoch itself."""
     families, orders = collections.defaultdict(list), collections.defaultdict(list)
     for column, (feature, _, order) in enumerate(name.partition("@") for name in names):
-        families[next(name for name, starts in _FAMILIES.items() if feature.startswith(starts))].append(
-            column
-        )
+        family = next(family for family, prefixes in _FAMILIES.items() if feature.startswith(prefixes))
+        families[family].append(column)
         orders[order or "0"].append(column)
     return {"Family": dict(families)} | ({"FRFT order": dict(orders)} if len(orders) > 1 else {})
 
@@ -148,15 +148,18 @@ def _stacked(columns: dict[str, Array], names: Iterable[str]) -> Array:
 
 
 def _plain(x: Array) -> Array:
-    """The 67. Those that loop over samples want many epochs at once; the rest, few enough to stay in cache."""
+    """The 67 features of each row.
+
+    Those that loop over samples are quickest on many epochs at once. The rest take a few, to stay in cache.
+    """
     looped = _looped(x)
     others = [name for name in _PLAIN if name not in looped]
     sums = in_batches(
         lambda x: _stacked(_selected(x) | _time_domain(x) | _frequency_domain(x), others), x, 16
     )
-    return jnp.concatenate([sums, _stacked(looped, looped)], -1)[
-        :, [[*others, *looped].index(name) for name in _PLAIN]
-    ]
+    names = [*others, *looped]
+    columns = jnp.concatenate([sums, _stacked(looped, looped)], -1)
+    return columns[:, [names.index(name) for name in _PLAIN]]
 
 
 def _selected(x: Array) -> dict[str, Array]:

@@ -40,8 +40,8 @@ def score_intervals(
     for place, ((series, values), look) in enumerate(zip(scores.items(), _looks(), strict=False)):
         rows = np.arange(len(names)) + step * (place - (len(scores) - 1) / 2)
         entries[series] = ax.plot(as_floats(values), rows, linestyle="", **look)[0]
-        if own := (intervals or {}).get(series):
-            ends = np.array([(None, None) if pair is None else pair for pair in own], float)
+        if pairs := (intervals or {}).get(series):
+            ends = np.array([(None, None) if pair is None else pair for pair in pairs], float)
             ax.hlines(rows, *ends.T, color=look["color"], linewidth=0.9)
     _rows(ax, names, name)
     if len(entries) > 1:
@@ -81,8 +81,8 @@ def night_scores(scores: Mapping[str, Scores], *, name: str = "F1", ax: "Axes | 
       ax: where to draw.
     """
     ax = axes(ax)
-    for row, own in enumerate(scores.values()):
-        values = as_floats(own)
+    for row, by_night in enumerate(scores.values()):
+        values = as_floats(by_night)
         ax.plot(values, row + np.linspace(-0.2, 0.2, len(values)), "o", color=BLUE, alpha=0.45, ms=3, mew=0)
         if np.isfinite(values).any():
             ax.vlines(np.nanmean(values), row - 0.35, row + 0.35, color=INK)
@@ -107,9 +107,9 @@ def bland_altman(measured: Scores, reference: Scores, *, unit: str = "", ax: "Ax
     """
     _require_one_each(len(reference), {"measured": measured})
     found = agreement.bland_altman(as_floats(measured), as_floats(reference), np.zeros(len(reference)))
-    ax, own, true = axes(ax), np.array(found["measured"]), np.array(found["reference"])
+    ax, staged, true = axes(ax), np.array(found["measured"]), np.array(found["reference"])
     ax.axhline(0, color=GREY, linewidth=0.5)
-    ax.plot((own + true) / 2, own - true, "o", color=BLUE, alpha=0.7, markersize=3, markeredgewidth=0)
+    ax.plot((staged + true) / 2, staged - true, "o", color=BLUE, alpha=0.7, markersize=3, markeredgewidth=0)
     summary = "no night"
     if found["bias"] is not None:
         ax.axhline(found["bias"], color=INK, linewidth=0.9)
@@ -135,11 +135,11 @@ def reliability(predictions: Mapping[str, Predictions], *, ax: "Axes | None" = N
     """
     ax, entries = axes(ax), {}
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.6)
-    for (name, own), look in zip(predictions.items(), _looks(), strict=False):
-        bins = breakdown.reliability(own)
+    for (name, rows), look in zip(predictions.items(), _looks(), strict=False):
+        bins = breakdown.reliability(rows)
         points = bins["confidence"], bins["accuracy"]
         entries[name] = ax.plot(*points, linewidth=0.9, markersize=2, **look)[0]
-        ax.scatter(*points, 4 + 90 * np.array(bins["n_epochs"]) / len(own), linewidths=0, **look)
+        ax.scatter(*points, 4 + 90 * np.array(bins["n_epochs"]) / len(rows), linewidths=0, **look)
     ax.set(xlim=(0, 1.03), ylim=(-0.03, 1.03))
     label(ax, "Confidence", "Accuracy")
     legend(ax, entries, loc="upper left")
@@ -154,8 +154,8 @@ def review_curve(predictions: Mapping[str, Predictions], *, ax: "Axes | None" = 
       ax: where to draw.
     """
     ax, entries = axes(ax), {}
-    for (name, own), look in zip(predictions.items(), _looks(), strict=False):
-        share, accuracy = (100 * np.array(values) for values in breakdown.review_curve(own).values())
+    for (name, rows), look in zip(predictions.items(), _looks(), strict=False):
+        share, accuracy = (100 * np.array(values) for values in breakdown.review_curve(rows).values())
         entries[name] = ax.plot(share, accuracy, markevery=10, markersize=3, **look)[0]
     label(ax, "Epochs left for review (%)", "Accuracy of the rest (%)")
     legend(ax, entries, loc="best")
@@ -172,12 +172,12 @@ def _rows(ax: "Axes", names: Sequence[str], name: str) -> None:
 
 
 def _looks() -> Iterator[dict[str, Any]]:
-    """Markers differ too, for print without colour."""
+    """A colour and a marker for each series. The markers tell them apart in black and white."""
     for colour, marker in zip(itertools.cycle(SERIES), itertools.cycle("os^Dv")):
         yield {"color": colour, "marker": marker}
 
 
 def _require_one_each(count: int, *series: Mapping[str, Sequence[Any]]) -> None:
-    for name, values in (pair for own in series for pair in own.items()):
+    for name, values in (pair for by_name in series for pair in by_name.items()):
         if len(values) != count:
             raise InputError(f"{name} has {len(values)} values, where {count} are needed.")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BIN_SECONDS, _HIGHEST_HZ = 0.5, 30
-# The colours stop growing stronger below this change in probability, so that nothing is not drawn as something.
+# The colour scale spans at least this change in probability, so that negligible values stay pale.
 _FAINT = 1e-3
 
 

@@ -50,19 +50,19 @@ def hypnogram(
     """
     named = stages if isinstance(stages, Mapping) else {"": stages}
     nights = [as_stages("stages", night, len(classes)) for night in named.values()]
-    if len(shapes := {own.shape for own in nights}) != 1 or nights[0].ndim != 1 or not nights[0].size:
+    if len(shapes := {series.shape for series in nights}) != 1 or nights[0].ndim != 1 or not nights[0].size:
         raise InputError(f"Hypnograms need one and the same shape, [epochs], not {sorted(shapes)}.")
     ax, order, pitch = axes(ax), display_order(classes), len(classes) + 1
     hours = (onset + checked_epoch_seconds(epoch_seconds) * np.arange(len(nights[0]) + 1)) / 3600
-    for place, (name, own) in enumerate(zip(named, nights, strict=True)):
+    for place, (name, series) in enumerate(zip(named, nights, strict=True)):
         top = place * pitch
         rows = np.append(np.argsort(order) + top, np.nan)  # The last is that of -1.
-        times, held = _steps(hours, own)
+        times, held = _steps(hours, series)
         ax.plot(times, rows[held], color=GREY, linewidth=0.4)
         for stage in np.unique(held[held >= 0]):
             bars = np.where(held == stage, rows[stage], np.nan)
             ax.plot(times, bars, color=stage_colour(classes[stage]), linewidth=2.5, solid_capstyle="butt")
-        if place and (differs := (own != nights[0]) & (own >= 0) & (nights[0] >= 0)).any():
+        if place and (differs := (series != nights[0]) & (series >= 0) & (nights[0] >= 0)).any():
             times, shaded = _steps(hours, differs)
             upper, lower = top - 0.5, top + len(classes) - 0.5
             outline = [hours[0], *times, hours[-1]], [lower, *np.where(shaded, upper, lower), lower]

@@ -108,5 +108,5 @@ def learning_curve(
 
 
 def dot(line: np.ndarray) -> str:
-    """The marker without which a line of one value could not be seen."""
+    """A marker if the line has only one value, which would otherwise be invisible."""
     return "o" if len(line) == 1 else ""

@@ -100,8 +100,10 @@ def shortened(name: str) -> str:
 
 
 def _printable(text: str) -> str:
-    """No font has control characters, and an SVG file cannot hold them."""
-    return "".join(own if own.isprintable() or own == "\n" else " " for own in str(text))
+    """With spaces for control characters, which no font has and an SVG file cannot hold."""
+    return "".join(
+        character if character.isprintable() or character == "\n" else " " for character in str(text)
+    )
 
 
 def stage_colour(name: str) -> str:

@@ -27,7 +27,7 @@ def night_numbers(results: Mapping[str, Any], predictions: Predictions) -> dict[
 
 
 def cohort_numbers(results: Mapping[str, Any]) -> dict[str, str]:
-    """The folder of one person's nights is often named after them."""
+    """What the manuscript calls each cohort. One of a single person gets a number, as it is often named after them."""
     sizes = {name: len(cohort["subjects"]) for name, cohort in (results.get("per_cohort") or {}).items()}
     sizes = sizes or {results["data"]["name"]: results["data"]["n_subjects"]}
     return {
@@ -37,7 +37,7 @@ def cohort_numbers(results: Mapping[str, Any]) -> dict[str, str]:
 
 
 def anonymous(results: Mapping[str, Any]) -> dict[str, Any]:
-    """All that the tables and the methods read of the results. A fold's label may be a name too."""
+    """The results with numbers for subjects and one-person cohorts. Folds lose their labels, which may be names."""
     subjects, cohorts = subject_numbers(results), cohort_numbers(results)
 
     def numbered(names: Sequence[str]) -> list[str]:

@@ -6,14 +6,13 @@ from typing import Any
 from jsleep import plots
 from jsleep.evaluation import Predictions
 from jsleep.report import findings
-from jsleep.report.findings import INTERVALS, SCORES, Section, estimate, rows_height, shown, spread
+from jsleep.report.findings import INTERVALS, Section, estimate, rows_height, shown, spread
 from jsleep.report.manuscript import Figure, Table
 from jsleep.report.pages import render
 from jsleep.report.terminal import print_table, printable
-from jsleep.report.wording import FEW_SUBJECTS, counted, duration, percent
+from jsleep.report.wording import FEW_SUBJECTS, SCORES, SIMULATED, counted, duration, percent
 
 Row = Mapping[str, Any]
-_SIMULATED = "Simulated data. These scores say nothing of how well real sleep is staged."
 _IN_TRAINING = {
     "training_accuracy": "Training accuracy",
     "validation_accuracy": "Validation accuracy",
@@ -24,28 +23,32 @@ _IN_TRAINING = {
 
 
 class Report:
-    """Of a sweep's `rows`; or of a comparison's, with what its analysis `found` in the `predictions`."""
+    """The tables and figures of a sweep or a comparison.
+
+    `rows` are those of table.csv. A comparison also has its `analysis` (comparison.json) and `predictions`.
+    """
 
     def __init__(
         self,
         title: str,
         rows: Sequence[Row],
-        found: Mapping[str, Any] | None = None,
+        analysis: Mapping[str, Any] | None = None,
         predictions: Mapping[str, Predictions] | None = None,
     ) -> None:
-        self.title, self.about = title, _about(rows, found)
-        self.caution = _SIMULATED if any(row["simulated"] for row in rows) else ""
-        self.notes = _notes(rows, found)
-        own = [
+        self.title, self.about = title, _about(rows, analysis)
+        self.caution = SIMULATED if any(row["simulated"] for row in rows) else ""
+        self.notes = _notes(rows, analysis)
+        sections = [
             _scores(rows),
-            _stages(rows, drawn=bool(found)),
+            _stages(rows, drawn=bool(analysis)),
             _spread(rows),
             _differences(rows),
             _training(rows),
         ]
-        if found:
-            own = [findings.scorers(found), *own, *findings.further(found, predictions or {})]
-        self.sections = [section for section in own if section.tables]
+        if analysis:
+            sections = [findings.scorers(analysis), *sections, *findings.further(analysis, predictions or {})]
+        # A section whose tables are empty does not apply.
+        self.sections = [section for section in sections if any(table.rows for table in section.tables)]
         self.tables = [table for section in self.sections for table in section.tables]
         self.figures = [figure for section in self.sections for figure in section.figures]
 
@@ -75,26 +78,26 @@ def _stage_keys(rows: Sequence[Row], prefix: str) -> dict[str, str]:
     return {key: key.removeprefix(prefix) for row in rows for key in row if key.startswith(prefix)}
 
 
-def _about(rows: Sequence[Row], found: Mapping[str, Any] | None) -> str:
-    """What the scores were measured on. Of plain hypnograms it is not known whether they are real."""
+def _about(rows: Sequence[Row], analysis: Mapping[str, Any] | None) -> str:
+    """What the scores were measured on. Bare hypnograms do not say whether they are real or simulated."""
     kind = {True: "simulated data", False: "real data", None: "the hypnograms given"}
     data = " and ".join(
         sorted({kind[row["simulated"]] + (f" ({row['data']})" if row["data"] else "") for row in rows})
     )
-    if not found:
+    if not analysis:
         return f"Measured on {data}."
-    nights, subjects = len(found["subjects"]), len(set(found["subjects"].values()))
+    nights, subjects = len(analysis["subjects"]), len(set(analysis["subjects"].values()))
     size = f"{counted(nights, 'night')} of {counted(subjects, 'subject')}"
-    return f"Measured on {data}: {size}. True stages: {found['reference']}."
+    return f"Measured on {data}: {size}. True stages: {analysis['reference']}."
 
 
-def _notes(rows: Sequence[Row], found: Mapping[str, Any] | None) -> list[str]:
+def _notes(rows: Sequence[Row], analysis: Mapping[str, Any] | None) -> list[str]:
     notes = []
     if any(row["system"] and row.get("published_accuracy") is None for row in rows):
         notes.append("A published figure is shown only where the data and the protocol are the paper's.")
-    if found:
-        notes = [*found["notes"], *notes]
-        if 1 < len(set(found["subjects"].values())) < FEW_SUBJECTS:
+    if analysis:
+        notes = [*analysis["notes"], *notes]
+        if 1 < len(set(analysis["subjects"].values())) < FEW_SUBJECTS:
             notes.append("With so few subjects, the true uncertainty can be larger than the intervals show.")
     return notes
 
@@ -108,9 +111,9 @@ def _scores(rows: Sequence[Row]) -> Section:
     ]
     if any(row.get("published_accuracy") is not None for row in rows):
         header.append("Published")
-        for own, row in zip(cells, rows, strict=True):
+        for line, row in zip(cells, rows, strict=True):
             published = [shown(key, row.get(f"published_{key}")) for key in SCORES]
-            own.append(None if row.get("published_accuracy") is None else " / ".join(published))
+            line.append(None if row.get("published_accuracy") is None else " / ".join(published))
     leak = " * Test subjects also shaped the model, which inflates the score."
     caption = f"pooled over epochs, {INTERVALS}." + (
         leak if any(row["subjects_on_both_sides"] for row in rows) else ""
@@ -136,13 +139,13 @@ def _scores(rows: Sequence[Row]) -> Section:
 def _stages(rows: Sequence[Row], drawn: bool) -> Section:
     tables, keys, rows = [], _stage_keys(rows, "f1_"), [row for row in rows if _stage_keys([row], "f1_")]
     for kind, caption in {"f1": f"F1 of each stage, {INTERVALS}.", "recall": "Recall of each stage."}.items():
-        if own := _stage_keys(rows, f"{kind}_"):
+        if columns := _stage_keys(rows, f"{kind}_"):
             cells = [
-                [_name(row), *(estimate(key, row.get(key), _interval(row, key)) for key in own)]
+                [_name(row), *(estimate(key, row.get(key), _interval(row, key)) for key in columns)]
                 for row in rows
             ]
             tables.append(
-                Table(name=f"stage_{kind}", caption=caption, header=["Run", *own.values()], rows=cells)
+                Table(name=f"stage_{kind}", caption=caption, header=["Run", *columns.values()], rows=cells)
             )
     values = {_name(row): [row.get(key) for key in keys] for row in rows}
     intervals = {_name(row): [_interval(row, key) for key in keys] for row in rows}
@@ -152,7 +155,7 @@ def _stages(rows: Sequence[Row], drawn: bool) -> Section:
         draw=lambda ax: plots.score_intervals(list(keys.values()), values, intervals, name="F1", ax=ax),
         height=rows_height(len(keys), len(rows), legend=True),
     )
-    return Section("Stages", tables, [figure] * drawn)
+    return Section("Stages", tables, [figure] if drawn else [])
 
 
 def _spread(rows: Sequence[Row]) -> Section:
@@ -169,7 +172,7 @@ def _spread(rows: Sequence[Row]) -> Section:
             for name, row in groups.items()
         ],
     )
-    return Section("Seeds and repeats", [table] * bool(groups))
+    return Section("Seeds and repeats", [table])
 
 
 def _differences(rows: Sequence[Row]) -> Section:
@@ -180,8 +183,6 @@ def _differences(rows: Sequence[Row]) -> Section:
         for key, name in SCORES.items()
         if f"{key}_difference" in row
     ]
-    if not cells:
-        return Section("Differences", [])
     subtracted = f"Each run minus {_name(rows[0])}, on the epochs in common"
     return Section("Differences", [findings.differences_table("differences", subtracted, "Run", cells)])
 
@@ -207,4 +208,4 @@ def _training(rows: Sequence[Row]) -> Section:
         caption=f"Scores by size. From the left: {', '.join(map(_name, sized))}.",
         draw=lambda ax: plots.scores_by_size(sizes, values, ax=ax),
     )
-    return Section("Training", [table] * bool(columns), [figure] * (len(set(sizes)) > 1))
+    return Section("Training", [table] if columns else [], [figure] if len(set(sizes)) > 1 else [])

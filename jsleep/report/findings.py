@@ -1,6 +1,7 @@
 """The sections that a comparison has beyond a sweep's: scorers, sleep statistics, groups, transitions, confidence."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,10 +11,10 @@ from jsleep import plots
 from jsleep.evaluation import Predictions
 from jsleep.plots.style import label
 from jsleep.report.manuscript import Estimate, Figure, Table
-from jsleep.report.wording import JACKKNIFE, decimal, percent
+from jsleep.report.wording import JACKKNIFE, SCORES, decimal, percent
 
-Found = Mapping[str, Any]
-SCORES = {"accuracy": "Accuracy", "macro_f1": "Macro-F1", "kappa": "Kappa"}
+# comparison.json, or a part of it.
+Analysis = Mapping[str, Any]
 INTERVALS = f"with 95% intervals by {JACKKNIFE} over subjects"
 _AGAINST_CONSENSUS = {"weighted_f1": "F1", "accuracy": "Accuracy", "kappa": "Kappa"}
 _STATISTICS = {
@@ -53,10 +54,10 @@ def shown(key: str, value: float | None) -> str:
 
 def rows_height(rows: int, series: int = 1, legend: bool = False) -> float:
     """In inches, for `plots.score_intervals`."""
-    return min(0.75 + rows * max(0.2, 0.1 * series) + 0.13 * series * legend, 40)
+    return min(0.75 + rows * max(0.2, 0.1 * series) + (0.13 * series if legend else 0), 40)
 
 
-def all_scorers(scorers: Found) -> str:
+def all_scorers(scorers: Analysis) -> str:
     return f"All {len(scorers['scorers'])} scorers"
 
 
@@ -75,8 +76,8 @@ def differences_table(name: str, subtracted: str, first_column: str, rows: Seque
     )
 
 
-def scorers(found: Found) -> Section:
-    if not (panel := found.get("scorers")):
+def scorers(analysis: Analysis) -> Section:
+    if not (panel := analysis.get("scorers")):
         return Section("", [])
     everyone = [
         (all_scorers(panel), panel["all_scorers"]),
@@ -92,20 +93,22 @@ def scorers(found: Found) -> Section:
         header=[
             "Staged by",
             *names,
-            *(f"SD of {name.replace('A', 'a').replace('K', 'k')}" for name in names),
+            "SD of F1",
+            "SD of accuracy",
+            "SD of kappa",
         ],
         rows=[
-            [name, *(own[key][part] for part in ("mean", "sd") for key in _AGAINST_CONSENSUS)]
-            for name, own in everyone
+            [name, *(scores[key][part] for part in ("mean", "sd") for key in _AGAINST_CONSENSUS)]
+            for name, scores in everyone
         ],
         formats=dict.fromkeys(names, functools.partial(decimal, places=4)),
     )
-    differences = [
-        [model, name, own["difference"], *(own["interval"] or (None, None)), own["p_value"], own["p_holm"]]
-        for model, scores in panel["models"].items()
-        for key, name in _AGAINST_CONSENSUS.items()
-        for own in [scores[key]]
-    ]
+    differences = []
+    for model, scores in panel["models"].items():
+        for key, name in _AGAINST_CONSENSUS.items():
+            test = scores[key]
+            low, high = test["interval"] or (None, None)
+            differences.append([model, name, test["difference"], low, high, test["p_value"], test["p_holm"]])
     by_night = {name: scores["weighted_f1"]["by_night"] for name, scores in panel["models"].items()}
     for name, scores in panel["scorers"].items():
         by_night[f"{name} (scorer)" if name in panel["models"] else name] = scores["weighted_f1"]["by_night"]
@@ -120,27 +123,34 @@ def scorers(found: Found) -> Section:
     return Section("Against human scorers", tables, [figure])
 
 
-def further(found: Found, predictions: Mapping[str, Predictions]) -> list[Section]:
-    groups = [_groups(column, own) for column, own in found["groups"].items()]
-    return [*groups, _transitions(found), _confidence(found, predictions), _sleep(found["sleep_statistics"])]
+def further(analysis: Analysis, predictions: Mapping[str, Predictions]) -> list[Section]:
+    groups = [_groups(column, by_value) for column, by_value in analysis["groups"].items()]
+    return [
+        *groups,
+        _transitions(analysis),
+        _confidence(analysis, predictions),
+        _sleep(analysis["sleep_statistics"]),
+    ]
 
 
-def _groups(column: str, groups: Found) -> Section:
-    names = list(dict.fromkeys(name for own in groups.values() for name in own))
+def _groups(column: str, groups: Analysis) -> Section:
+    names = list(dict.fromkeys(name for by_run in groups.values() for name in by_run))
     table = Table(
         name=f"by_{column}",
         caption=f"Scores by {column}, {INTERVALS}.",
         header=[column, "Run", "Subjects", "Epochs", *SCORES.values()],
         rows=[
-            [value, name, own["n_subjects"], own["n_epochs"]]
-            + [estimate(key, own[key], own["intervals"][key]) for key in SCORES]
-            for value, scores in groups.items()
-            for name, own in scores.items()
+            [value, name, scores["n_subjects"], scores["n_epochs"]]
+            + [estimate(key, scores[key], scores["intervals"][key]) for key in SCORES]
+            for value, by_run in groups.items()
+            for name, scores in by_run.items()
         ],
     )
-    cells = {name: [own.get(name) for own in groups.values()] for name in names}
-    kappas = {name: [own and own["kappa"] for own in row] for name, row in cells.items()}
-    intervals = {name: [own and own["intervals"]["kappa"] for own in row] for name, row in cells.items()}
+    cells = {name: [by_run.get(name) for by_run in groups.values()] for name in names}
+    kappas = {name: [cell["kappa"] if cell else None for cell in row] for name, row in cells.items()}
+    intervals = {
+        name: [cell["intervals"]["kappa"] if cell else None for cell in row] for name, row in cells.items()
+    }
     figure = Figure(
         name=f"by_{column}",
         caption=f"Kappa by {column}, {INTERVALS}.",
@@ -150,11 +160,11 @@ def _groups(column: str, groups: Found) -> Section:
     return Section(f"By {column}", [table], [figure])
 
 
-def _transitions(found: Found) -> Section:
+def _transitions(analysis: Analysis) -> Section:
     rows = [
-        [name, f"{side.capitalize()} {word}", own["n_epochs"], *(own[key] for key in SCORES)]
-        for name, sides in found["transitions"].items()
-        for (side, own), word in zip(sides.items(), ("one", "from them"), strict=True)
+        [name, words, sides[side]["n_epochs"], *(sides[side][key] for key in SCORES)]
+        for name, sides in analysis["transitions"].items()
+        for side, words in (("near", "Near one"), ("away", "Away from them"))
         if sides["near"]["n_epochs"] + sides["away"]["n_epochs"]
     ]
     table = Table(
@@ -165,19 +175,21 @@ def _transitions(found: Found) -> Section:
         rows=rows,
         formats=_FORMATS,
     )
-    return Section("Transitions", [table] * bool(rows), is_printed=False)
+    return Section("Transitions", [table], is_printed=False)
 
 
-def _confidence(found: Found, predictions: Mapping[str, Predictions]) -> Section:
-    confident = {name: predictions[name] for name in found["reliability"]}
+def _confidence(analysis: Analysis, predictions: Mapping[str, Predictions]) -> Section:
+    confident = {name: predictions[name] for name in analysis["reliability"]}
     shares = [f"{share}%" for share in _REVIEWED]
     rows = [
         [
             name,
-            own["calibration_error"],
+            bins["calibration_error"],
             *np.interp(np.divide(_REVIEWED, 100), curve["share"], curve["accuracy"]).tolist(),
         ]
-        for (name, own), curve in zip(found["reliability"].items(), found["review"].values(), strict=True)
+        for (name, bins), curve in zip(
+            analysis["reliability"].items(), analysis["review"].values(), strict=True
+        )
     ]
     table = Table(
         name="confidence",
@@ -199,7 +211,7 @@ def _confidence(found: Found, predictions: Mapping[str, Predictions]) -> Section
             draw=lambda ax: plots.review_curve(confident, ax=ax),
         ),
     ]
-    return Section("Confidence", [table] * bool(rows), figures, is_printed=False)
+    return Section("Confidence", [table], figures, is_printed=False)
 
 
 def _statistic(key: str) -> tuple[str, str, int]:
@@ -208,20 +220,22 @@ def _statistic(key: str) -> tuple[str, str, int]:
     return (name, "%", 100) if key == "sleep_efficiency" else (name, "min", 1)
 
 
-def _sleep(by_run: Found) -> Section:
-    by_run, rows = {run: own for run, own in by_run.items() if own}, []
-    for key in dict.fromkeys(key for own in by_run.values() for key in own):
+def _sleep(by_run: Analysis) -> Section:
+    by_run = {run: statistics for run, statistics in by_run.items() if statistics}
+    rows = []
+    for key in dict.fromkeys(key for statistics in by_run.values() for key in statistics):
         name, unit, factor = _statistic(key)
-        for run, own in ((run, statistics[key]) for run, statistics in by_run.items()):
-            mean = float(np.mean(own["reference"])) if own["n_nights"] else None
+        for run, statistics in by_run.items():
+            agreement = statistics[key]
             values = [
-                mean,
-                own["bias"],
-                *(own["bias_interval"] or (None, None)),
-                *(own["limits"] or (None, None)),
+                float(np.mean(agreement["reference"])) if agreement["n_nights"] else None,
+                agreement["bias"],
+                *(agreement["bias_interval"] or (None, None)),
+                *(agreement["limits"] or (None, None)),
             ]
-            nights = own["n_nights"], len(own["unknown"]), len(own["never"])
-            rows.append([f"{name} ({unit})", run, *nights, *(v and v * factor for v in values)])
+            nights = agreement["n_nights"], len(agreement["unknown"]), len(agreement["never"])
+            scaled = [None if value is None else value * factor for value in values]
+            rows.append([f"{name} ({unit})", run, *nights, *scaled])
     signed = ("Bias", "From", "To", "Lower limit", "Upper limit")
     table = Table(
         name="sleep_statistics",
@@ -238,18 +252,20 @@ def _sleep(by_run: Found) -> Section:
             name=f"bland_altman_{run}",
             caption=f"Bland-Altman plots of {run} minus the truth, with a dot for each night. The solid line is the "
             f"bias and the dashed lines are the 95% limits of agreement, as given in each corner.{others}",
-            draw=functools.partial(_draw_statistics, own),
-            height=1.45 * -(-len(own) // 4),
+            draw=functools.partial(_draw_statistics, statistics),
+            height=1.45 * math.ceil(len(statistics) / 4),
             wide=True,
-            grid=(-(-len(own) // 4), 4),
+            grid=(math.ceil(len(statistics) / 4), 4),
         )
-        for run, own in list(by_run.items())[:_MOST_DRAWN]
+        for run, statistics in list(by_run.items())[:_MOST_DRAWN]
     ]
-    return Section("Sleep statistics", [table] * bool(rows), figures, is_printed=False)
+    return Section("Sleep statistics", [table], figures, is_printed=False)
 
 
-def _draw_statistics(statistics: Found, grid: Sequence[Any]) -> None:
-    for ax, (key, own) in zip(grid, statistics.items(), strict=False):
+def _draw_statistics(statistics: Analysis, grid: Sequence[Any]) -> None:
+    for ax, (key, agreement) in zip(grid, statistics.items(), strict=False):
         name, unit, factor = _statistic(key)
-        measured, reference = ([factor * value for value in own[side]] for side in ("measured", "reference"))
+        measured, reference = (
+            [factor * value for value in agreement[side]] for side in ("measured", "reference")
+        )
         label(plots.bland_altman(measured, reference, unit=unit, ax=ax), title=name)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 _ROWS_ON_A_PAGE = 40
 _CHARACTERS_IN_A_COLUMN = 54
-# The type in which so many characters fit across a page.
+# The font size at which this many characters fit across a page.
 _SIZES = {100: r"\small", 115: r"\footnotesize", 130: r"\scriptsize"}
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -83,4 +83,4 @@ def _greek(character: str) -> str:
 
 
 def _one_line(text: str) -> str:
-    return " ".join("".join(own if own.isprintable() else " " for own in text).split())
+    return " ".join("".join(character if character.isprintable() else " " for character in text).split())

@@ -28,10 +28,10 @@ def _environment() -> "jinja2.Environment":
     import jinja2
 
     class Compiled(jinja2.FileSystemBytecodeCache):
-        """Compiling a page's templates takes longer than filling them. Without a cache, that is only slower."""
+        """Keeps compiled templates, as compiling takes longer than filling them. A cache that fails is ignored."""
 
         def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
-            with contextlib.suppress(Exception):  # A damaged file fails as whatever its bytes happen to mean.
+            with contextlib.suppress(Exception):  # A damaged file can raise any error.
                 super().load_bytecode(bucket)
 
         def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:

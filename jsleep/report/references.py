@@ -21,14 +21,15 @@ class Reference(NamedTuple):
 
     @property
     def mark(self) -> str:
-        """What stands in a sentence."""
+        """The citation within a sentence, such as `(You et al., 2022)`."""
         names = self._surnames
         return f"({' and '.join(names) if len(names) < 3 else f'{names[0]} et al.'}, {self.year})"
 
     def text(self) -> str:
         authors = ", ".join(name.replace(",", "") for name in self.authors.split(" and "))
         place = ", ".join(filter(None, [self.venue, self.volume, self.pages.replace("--", "–")]))
-        return f"{authors} ({self.year}). {self.title}. {place}." + f" doi:{self.doi}" * bool(self.doi)
+        doi = f" doi:{self.doi}" if self.doi else ""
+        return f"{authors} ({self.year}). {self.title}. {place}.{doi}"
 
     def bibtex(self) -> str:
         venue = {"article": "journal", "inproceedings": "booktitle", "misc": "howpublished"}[self.kind]

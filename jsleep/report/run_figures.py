@@ -75,7 +75,7 @@ def learning_curves(results: Mapping[str, Any]) -> list[Figure]:
 def hypnograms(
     predictions: Predictions, scorer: str, titles: Mapping[str, str], epoch_seconds: float
 ) -> Figure:
-    """Nights at even steps from the best to the worst, so that the figure neither flatters nor swells."""
+    """At most six nights, at even steps from the best to the worst."""
     # A night is drawn from the first repeat that tested it.
     names, night = distinct(predictions.night)
     first_repeat = np.full(len(names), predictions.repeat.max())

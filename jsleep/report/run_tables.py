@@ -6,27 +6,26 @@ from typing import Any
 
 from jsleep.report import wording
 from jsleep.report.manuscript import Table
-from jsleep.report.wording import percent
+from jsleep.report.wording import SCORES, percent
 from jsleep.training import panels
 
-_HEADLINE = {"accuracy": "Accuracy", "macro_f1": "Macro-F1", "kappa": "Kappa"}
 _OF_A_STAGE = {"precision": "Precision", "recall": "Recall", "specificity": "Specificity", "f1": "F1"}
 _FORMATS = dict.fromkeys(("Accuracy", "Macro-F1", *_OF_A_STAGE.values()), percent)
 
 
 def scores(results: Mapping[str, Any]) -> Table:
-    rows = [[f"Measured on {wording.data_name(results['data'])}", *(results[key] for key in _HEADLINE)]]
-    intervals = [results.get("intervals", {}).get(key) or (None, None) for key in _HEADLINE]
+    rows = [[f"Measured on {wording.data_name(results['data'])}", *(results[key] for key in SCORES)]]
+    intervals = [results.get("intervals", {}).get(key) or (None, None) for key in SCORES]
     if len(results["per_subject"]) > 1:
         lows, highs = zip(*intervals, strict=True)
         rows += [["95% interval, from", *lows], ["95% interval, to", *highs]]
     if published := results.get("published"):
-        rows.append(["Published", *(published.get(key) for key in _HEADLINE)])
+        rows.append(["Published", *(published.get(key) for key in SCORES)])
     notes = wording.interval_note(results), wording.published_note(results)
     return Table(
         name="scores",
         caption=f"Scores, pooled over {wording.counted(results['n_epochs'], 'test epoch')}. {' '.join(notes)}",
-        header=["Scores", *_HEADLINE.values()],
+        header=["Scores", *SCORES.values()],
         rows=rows,
         formats=_FORMATS,
     )
@@ -67,7 +66,9 @@ def cohorts(by_name: Mapping[str, Any]) -> Table:
 
 def folds(results: Mapping[str, Any]) -> Table:
     def listed(names: Sequence[str]) -> str | None:
-        return ", ".join(names) or None if len(names) <= 4 else wording.counted(len(names), "subject")
+        if len(names) > 4:
+            return wording.counted(len(names), "subject")
+        return ", ".join(names) or None
 
     rows = [
         [
@@ -106,7 +107,7 @@ def of_panel(panel: panels.Table) -> Table:
 
 
 def _by_name(
-    name: str, caption: str, first: str, scored: Mapping[str, Any], columns: Mapping[str, str] = _HEADLINE
+    name: str, caption: str, first: str, scored: Mapping[str, Any], columns: Mapping[str, str] = SCORES
 ) -> Table:
     return Table(
         name=name,

@@ -58,7 +58,7 @@ def print_summary(results: Mapping[str, Any]) -> None:
             ]
             for name, scores in (results.get(key) or {}).items()
         ]
-        if len(rows) > (key == "per_cohort"):  # A lone cohort would repeat the headline.
+        if len(rows) > 1 or (rows and key == "parts"):  # A single cohort's scores are those of the run.
             print_table([heading, "Epochs", "Accuracy", "Macro-F1", "Kappa"], rows)
     print(interval_note(results))
     for note in results.get("notes", ()):

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+SCORES = {"accuracy": "Accuracy", "macro_f1": "Macro-F1", "kappa": "Kappa"}
 UNDEFINED = "–"
 FEW_SUBJECTS = 10
+SIMULATED = "Simulated data. These scores say nothing of how well real sleep is staged."
 JACKKNIFE = "a jackknife with Student's t"
 
 
@@ -82,7 +84,9 @@ def data_name(data: Mapping[str, Any]) -> str:
     name = str(data["name"])
     if not data["simulated"]:
         return name
-    return "simulated data" if name == "simulated" else name if "simulated" in name else f"{name} (simulated)"
+    if name == "simulated":
+        return "simulated data"
+    return name if "simulated" in name else f"{name} (simulated)"
 
 
 def run_name(results: Mapping[str, Any]) -> str:
@@ -100,7 +104,7 @@ def cautions(results: Mapping[str, Any]) -> list[str]:
     """What a reader must know before quoting the scores."""
     found = []
     if results["data"]["simulated"]:
-        found.append("Simulated data. These scores say nothing of how well real sleep is staged.")
+        found.append(SIMULATED)
     if results.get("subjects_on_both_sides"):
         found.append(
             "The same subjects are in training and in testing, so these scores overstate how well a new "

@@ -22,7 +22,7 @@ def takes_any_channel(model: "Model") -> bool:
 
 
 def check_channel_count(model: "Model", named: Sequence[str]) -> None:
-    """A one-channel model takes any number of different ones."""
+    """A model needs as many channels as it was trained on. One that was trained on one takes any number."""
     for i, name in enumerate(named):
         if len(model.channels) == 1 and name in named[:i]:
             raise InputError(f"The channel {name!r} is named twice.")
@@ -36,9 +36,9 @@ def check_channel_count(model: "Model", named: Sequence[str]) -> None:
 def default_night(
     recording: Recording, model: "Model", load: Callable[[Sequence[str]], data.Night]
 ) -> data.Night:
-    """The whole montage for a model that takes any channel, as the starter does; and otherwise the model's own."""
+    """Loads the model's channels; or all EEG and EOG if it takes any channel, as the starter does."""
     if not takes_any_channel(model):
-        return load(_own_channels(recording, model))
+        return load(_trained_channels(recording, model))
     choice = brain_channels(recording.montage)
     if not choice.eeg and (recording.montage.eeg or not choice.eog):
         return load(recording.choose([]))
@@ -55,7 +55,7 @@ def default_night(
 
 
 def _readable(recording: Recording, names: Sequence[str]) -> list[str]:
-    """A channel that was not asked for may be damaged, so long as another is not."""
+    """The channels that can be read, with a warning for each other. It is an error if none can."""
     problems = {}
     for name in names:
         try:
@@ -69,7 +69,7 @@ def _readable(recording: Recording, names: Sequence[str]) -> list[str]:
     return [name for name in names if name not in problems]
 
 
-def _own_channels(recording: Recording, model: "Model") -> tuple[str, ...]:
+def _trained_channels(recording: Recording, model: "Model") -> tuple[str, ...]:
     chosen = recording.choose([model.channels])
     # The only EEG channel can stand in for one EEG channel, but not for several, nor for an EOG.
     kinds = [[data.channel_kind(name) for name in names] for names in (chosen, model.channels)]

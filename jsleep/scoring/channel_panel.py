@@ -27,6 +27,7 @@ def channel_plot(scored: StagedNight) -> Plot:
     ]
     rows = len(scored.votes) + 1
     marks.append(svg_plots.shading(disputed(scored.votes), rows - 0.2, RED, top=rows - 0.8))
+    has_gaps = any((vote.stages < 0).any() for vote in scored.votes)
     labels = [*(vote.channel for vote in scored.votes), "Differ"]
     return Plot(
         title="Each channel alone",
@@ -35,7 +36,7 @@ def channel_plot(scored: StagedNight) -> Plot:
         marks=marks,
         grid=False,
         y_ticks=[((row + 0.5) / rows, label) for row, label in enumerate(labels)],
-        legend=[("No usable signal", NO_SIGNAL)] * any((vote.stages < 0).any() for vote in scored.votes),
+        legend=[("No usable signal", NO_SIGNAL)] if has_gaps else [],
     )
 
 

@@ -28,7 +28,7 @@ class Vote(NamedTuple):
 
 
 def votes_of(source: str, night: Night, kinds: Sequence[Kind], model: "Model") -> tuple[Vote, ...]:
-    """A channel that the model refuses, as for its rate, is left out if another is not."""
+    """Stages each channel alone. One that the model refuses, such as for its rate, is left out unless all are."""
     votes, refusals = [], {}
     for place, (name, kind) in enumerate(zip(night.channels, kinds, strict=True)):
         weight = _WEIGHT_BESIDE_EEG if kind != "EEG" and "EEG" in kinds else 1.0
@@ -49,7 +49,7 @@ def combined(votes: Sequence[Vote]) -> tuple[Int[np.ndarray, " epochs"], Float[n
     total = weights.sum(axis=0, keepdims=True)
     shares = weights / np.where(total > 0, total, np.nan)
     probabilities = (shares * np.nan_to_num([vote.probabilities for vote in votes])).sum(axis=0)
-    # A system need not give its most probable stage, so that is taken only where channels differ.
+    # A system may decide on another stage than the most probable, so unanimous channels keep theirs.
     unanimous = np.max([vote.stages for vote in votes], axis=0)
     return np.where(disputed(votes), probabilities.argmax(axis=1), unanimous), probabilities
 

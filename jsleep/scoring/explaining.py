@@ -24,13 +24,17 @@ _APART = stretches.REVIEW_EPOCHS
 
 
 def explanations(scored: StagedNight, model: "Model") -> tuple["Explained", ...]:
-    """In the order of the stretches. Of combined channels, the one that speaks most for the stages is explained."""
+    """One for each stretch to review, in their order.
+
+    Where channels were combined, it is of the channel that supports the given stages most.
+    """
     from jsleep.explain.uncertain import explain_epochs
 
     epochs: list[int] = []
     for run in stretches.least_confident(scored.confidence):
         epoch = run.start + int(scored.confidence[run].argmin())
-        epochs += [epoch] * (len(epochs) < _MOST and all(abs(epoch - other) >= _APART for other in epochs))
+        if len(epochs) < _MOST and all(abs(epoch - other) >= _APART for other in epochs):
+            epochs.append(epoch)
     if not scored.votes:
         return tuple(explain_epochs(model, scored.night, epochs, scored.stages[epochs]))
     found, left = {}, np.array(epochs, int)
@@ -39,15 +43,16 @@ def explanations(scored: StagedNight, model: "Model") -> tuple["Explained", ...]
             (vote for vote in scored.votes if (vote.stages[left] >= 0).any()),
             key=lambda vote: vote.weight * np.nansum(vote.probabilities[left, scored.stages[left]]),
         )
-        own, left = left[vote.stages[left] >= 0], left[vote.stages[left] < 0]
+        covered, left = left[vote.stages[left] >= 0], left[vote.stages[left] < 0]
         alone = with_channels(scored.night, [scored.night.channels.index(vote.channel)])
-        for explained in explain_epochs(model, alone, own.tolist(), scored.stages[own]):
+        for explained in explain_epochs(model, alone, covered.tolist(), scored.stages[covered]):
             drops = explained.drops | {"channel": dict(_without_each_vote(scored, explained.epoch))}
             found[explained.epoch] = explained._replace(drops=drops)
     return tuple(found[epoch] for epoch in epochs)
 
 
 def _without_each_vote(scored: StagedNight, epoch: int) -> Iterator[tuple[str, float]]:
+    """The probability that the epoch's stage loses when each channel is left out of the combination."""
     votes = [vote for vote in scored.votes if vote.stages[epoch] >= 0]
     for vote in votes if len(votes) > 1 else ():
         others = combined([other for other in votes if other is not vote])[1]
@@ -69,7 +74,8 @@ def figure(explained: "Explained", fs: int) -> Figure:
             values, spectral = np.zeros_like(signal), None
         plots.attribution(signal, values, fs, ax=trace)
         plots.attribution_spectrogram(signal, spectral, fs, ax=spectrogram)
-        label(trace, title=explained.channels[channel] + ", with integrated gradients" * bool(gradients))
+        name = explained.channels[channel]
+        label(trace, title=f"{name}, with integrated gradients" if gradients else name)
         _by_seconds(seconds, list(explained.drops["seconds"].values()), trace.get_xlim()[1])
         for ax in (trace, spectrogram):
             ax.set_xlabel("")
@@ -98,8 +104,9 @@ def _caption(explained: "Explained") -> str:
         )
     total, change = 100 * explained.gradients.values.sum(), 100 * explained.gradients.change
     text += f" The gradients sum to {total:+.1f} points, of a change of {change:+.1f}."
-    misleads = abs(total - change) > max(0.1 * abs(change), 0.5)
-    return text + " They miss much of it, so trust the bars more than the colours." * bool(misleads)
+    if abs(total - change) > max(0.1 * abs(change), 0.5):
+        text += " They miss much of it, so trust the bars more than the colours."
+    return text
 
 
 def _by_seconds(ax: Any, drops: Sequence[float], seconds: float) -> None:

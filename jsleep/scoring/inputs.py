@@ -26,7 +26,7 @@ _LARGEST_COMPANION = 5 * 10**6
 
 
 def find_recordings(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Path], dict[Path, str]]:
-    """Each recording once, with those anywhere under each folder; and the folders that gave none or are closed."""
+    """The recordings, including those under each folder; and a message for each empty or unreadable folder."""
     found: dict[str, Path] = {}
     failures: dict[Path, str] = {}
     for path in map(Path, paths):
@@ -50,7 +50,7 @@ def find_recordings(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Path]
 
 
 def _could_hold_a_night(file: Path) -> bool:
-    """Whether it is not taken for a recording, nor is a hypnogram, a note or an output."""
+    """Whether a file is unexplained: not a recording that we read, nor a hypnogram, a note or an output."""
     if recording_files.ending(file) or is_edf(file) or is_prepared(file):
         return False
     return not (
@@ -59,7 +59,7 @@ def _could_hold_a_night(file: Path) -> bool:
 
 
 def _without_originals(files: Sequence[Path]) -> list[Path]:
-    """A file that cannot be read is no failure if its export lies beside it."""
+    """Leaves out each file of an unsupported format that has an export of the same name beside it."""
     unread = set(filter(recording_files.is_unread, files))
     exports = {(file.parent, stem(file)): file for file in files if file not in unread}
     originals = {

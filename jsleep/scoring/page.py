@@ -74,7 +74,7 @@ def night_page(scored: StagedNight) -> str:
             }
             for run in review
         ],
-        explained=[_explained(scored, own, review) for own in scored.explanations],
+        explained=[_explained(scored, explained, review) for explained in scored.explanations],
         channels=channel_rows(scored),
         lost=[
             _span(scored, run) | {"channel": channel, "cause": cause}
@@ -124,8 +124,8 @@ def _sides(scored: StagedNight, run: slice) -> dict[str, list[str]]:
     """The channels, by the stage that each gives most in a stretch."""
     sides: dict[str, list[str]] = {}
     for vote in scored.votes:
-        if len(own := vote.stages[run][vote.stages[run] >= 0]):
-            sides.setdefault(scored.classes[np.bincount(own).argmax()], []).append(vote.channel)
+        if len(staged := vote.stages[run][vote.stages[run] >= 0]):
+            sides.setdefault(scored.classes[np.bincount(staged).argmax()], []).append(vote.channel)
     return sides
 
 

@@ -74,7 +74,7 @@ def marks_for(model: "Model", night: Night | FeatureTable, recording: Any = None
 
 
 def without(model: "Model", people: People, seen: set[int]) -> "Model":
-    """The model less its members that have seen any of these of its `people`."""
+    """The model without the members that were trained on any of the subjects `seen`, as numbered in `people`."""
     if not seen:
         return model
     from jsleep.model import members_of

@@ -36,7 +36,7 @@ class StagedNight:
 
     @property
     def channels(self) -> tuple[str, ...]:
-        """The channels that the stages come from: the night's, without any that had no say in a combination."""
+        """The channels that the stages come from: the night's, without any that was never usable in a combination."""
         return tuple(vote.channel for vote in self.votes if (vote.stages >= 0).any()) or self.night.channels
 
     @property

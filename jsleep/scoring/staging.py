@@ -33,7 +33,7 @@ from jsleep.scoring.scored_night import ScoredNight
 if TYPE_CHECKING:
     from jsleep.model import Model
 
-# How many times larger or smaller than the training data's a signal may be without a word.
+# How many times larger or smaller than the training data's a signal may be without a warning.
 _USUAL_FACTOR = 3
 
 
@@ -176,13 +176,14 @@ def staged(
     source: str, night: data.Night, kinds: Sequence[Kind], model: "Model"
 ) -> tuple[data.Night, tuple[Vote, ...], np.ndarray, np.ndarray]:
     """The night with all its faults, the votes if its channels are combined, the stages and the probabilities."""
-    night = _judged(night, kinds, _counterparts(night, model))
-    if not night.unit_is_given and (
-        doubt := next(_unlike_amplitudes(night, model, units.LARGEST_FACTOR), "")
-    ):
-        raise InputError(f"{doubt} {units.ADVICE} Give it also if the file's is right.")
-    votes = votes_of(source, night, kinds, model) if len(model.channels) == 1 < len(night.channels) else ()
-    return night, votes, *(combined(votes) if votes else model.predict(night))
+    night = _with_brain_faults(night, kinds, _counterparts(night, model))
+    if not night.unit_is_given:
+        for doubt in _unlike_amplitudes(night, model, units.LARGEST_FACTOR):
+            raise InputError(f"{doubt} {units.ADVICE} Give it also if the file's is right.")
+    if len(model.channels) == 1 and len(night.channels) > 1:
+        votes = votes_of(source, night, kinds, model)
+        return night, votes, *combined(votes)
+    return night, (), *model.predict(night)
 
 
 def _counterparts(night: data.Night, model: "Model") -> tuple[str, ...]:
@@ -190,8 +191,11 @@ def _counterparts(night: data.Night, model: "Model") -> tuple[str, ...]:
     return model.channels * len(night.channels) if len(model.channels) == 1 else model.channels
 
 
-def _judged(night: data.Night, kinds: Sequence[Kind], trained: Sequence[str]) -> data.Night:
-    """Loading looks for a brain signal only where the label promises one, and not every night was loaded."""
+def _with_brain_faults(night: data.Night, kinds: Sequence[Kind], trained: Sequence[str]) -> data.Night:
+    """Marks the epochs without a brain signal in each channel that the model takes for EEG or EOG.
+
+    Loading has done so only for channels that are labelled as such, and a user's `Night` may not have been loaded.
+    """
     faults = faults_of(night).copy()
     for i, (kind, wanted) in enumerate(zip(kinds, trained, strict=False)):
         if data.channel_kind(wanted) in BRAIN_KINDS and (night.faults is None or kind not in BRAIN_KINDS):

@@ -1,4 +1,4 @@
-"""The plots of a night's page, as plain data that templates/parts.html draws. All other figures are `jsleep.plots`.
+"""The plots of a night's page, as data for report/templates/parts.html. All other figures are `jsleep.plots`.
 
 The marks are SVG paths that stretch with the page and the labels are HTML, so a plot stays legible at any
 width, and no plotting library has to be imported to score a night.

@@ -53,10 +53,8 @@ def power_db(night: Night) -> tuple[np.ndarray, np.ndarray]:
     for first in range(0, len(power), 64):
         rows = slice(first, first + 64)
         pieces = np.lib.stride_tricks.sliding_window_view(night.signals[rows, 0], width, -1)[:, :: width // 2]
-        spectra = np.fft.rfft((pieces - pieces.mean(-1, keepdims=True)) * window)[
-            ..., 1 : len(frequencies) + 1
-        ]
-        power[rows] = np.mean(np.abs(spectra) ** 2, axis=1)
+        spectra = np.fft.rfft((pieces - pieces.mean(-1, keepdims=True)) * window)
+        power[rows] = np.mean(np.abs(spectra[..., 1 : len(frequencies) + 1]) ** 2, axis=1)
     power[~night.usable] = np.nan
     return frequencies, 10 * np.log10(2 * power / (night.fs * np.sum(window**2)) + 1e-30)
 

@@ -13,7 +13,7 @@ from jsleep.simulator import montage
 from jsleep.simulator.night import Event, SimulatedNight
 
 START = datetime.datetime(2000, 1, 1, 23, 0)
-# Part of every fingerprint. Give one any other value when the same seed comes to give other nights.
+# Part of every fingerprint. Change it whenever the same seed starts to give other nights.
 _VERSION = "e25f7ce7472608a20f2b7e8c005a7297e58391d2268045942a0547ccc9efe5da"
 _VARIED_VERSION = "2"
 
@@ -42,7 +42,9 @@ class SimulatedCohort(Cohort):
                 raise InputError(f"a simulated cohort needs {name} of {least} or more, not {value}.")
         self.epochs, self.seed, self.varied = epochs, seed, varied
         # Another seed means other people, who must not pass for a model's training subjects.
-        suffix = f"v{seed}" if varied else f"s{seed}" * bool(seed)
+        suffix = f"s{seed}" if seed else ""
+        if varied:
+            suffix = f"v{seed}"
         self._numbers = {f"sim{number:03}{suffix}": number for number in range(subjects)}
         self.entries = tuple(Entry(name, name) for name in self._numbers)
 

@@ -28,7 +28,9 @@ class Hypnogram:
 
     @property
     def rk_stages(self) -> Int[np.ndarray, " epochs"]:
-        return self.stages + ((self.stages == REM) | ((self.stages == N3) & (self.depth > S4_DEPTH)))
+        """As indices into `RK_STAGES`, where S4 comes between N3 and REM."""
+        is_s4 = (self.stages == N3) & (self.depth > S4_DEPTH)
+        return np.where(is_s4 | (self.stages == REM), self.stages + 1, self.stages)
 
     def with_wake(self, before: int, after: int) -> "Hypnogram":
         return Hypnogram(
@@ -79,16 +81,17 @@ def whole_night(chance: Chance, sleeper: Sleeper, epochs: int) -> Hypnogram:
 def _next_stage(draw: float, stage: int, rem_is_due: bool, unrest: float, depth: float) -> int:
     """One step of a Markov chain, in which N2 stands for all consolidated NREM sleep."""
     light = max(0.25, 1.3 - 1.6 * depth)
+    to_rem = 1.0 if rem_is_due else 0.0
     if stage == W:
-        moves = {N1: 0.6, N2: 0.06, REM: 0.12 * rem_is_due}
+        moves = {N1: 0.6, N2: 0.06, REM: 0.12 * to_rem}
     elif stage == N1:
         moves = {
             W: 0.09 * unrest**0.5,
             N2: (0.1 if rem_is_due else 0.27) / unrest**0.4,
-            REM: 0.3 * rem_is_due,
+            REM: 0.3 * to_rem,
         }
     elif stage == N2:
-        moves = {W: 0.018 * unrest * light, N1: 0.016 * unrest * light, REM: 0.25 * rem_is_due}
+        moves = {W: 0.018 * unrest * light, N1: 0.016 * unrest * light, REM: 0.25 * to_rem}
     else:
         moves = {W: 0.017 * unrest, N1: 0.017 * unrest, N2: 0.01}
     for after, probability in moves.items():

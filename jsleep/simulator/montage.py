@@ -43,19 +43,8 @@ _ALIASES = {"": "C4-M1", "EOG": "E1-E2", "EOGHORIZONTAL": "E1-E2", "HORIZONTAL":
 # What the channel `EEG` may be in a varied cohort; a repeat makes one likelier.
 DERIVATIONS = (
     *("C4-M1", "C3-M2", "C4-M1", "C3-M2", "C4-M1", "Cz-M1", "F4-M1", "F3-M2", "O2-M1", "P3-M2"),
-    *(
-        "Fpz-Cz",
-        "Fpz-Cz",
-        "Fpz-Cz",
-        "Pz-Oz",
-        "Pz-Oz",
-        "Fp1-M2",
-        "AF7-Fpz",
-        "F4-C4",
-        "C4-O2",
-        "F4-E1",
-        "T7-Cz",
-    ),
+    *("Fpz-Cz", "Fpz-Cz", "Fpz-Cz", "Pz-Oz", "Pz-Oz"),
+    *("Fp1-M2", "AF7-Fpz", "F4-C4", "C4-O2", "F4-E1", "T7-Cz"),
 )
 
 

@@ -124,9 +124,8 @@ def _noises(chance: Chance, sleeper: Sleeper, state: State, gains: dict[str, flo
     rolling = state.drowsy + 0.7 * state.wake * (1 - state.eyes_open) + 0.3 * state.rem
     fidgeting = state.wake * (1 - 0.9 * state.still)
     eyes = gains["horizontal_eye"] ** 2 + 0.2 * gains["vertical_eye"] ** 2
-    sway = 1 / (
-        1 + (_HZ / around(0.3, 0.25)) ** around(3.2, 0.15)
-    )  # Breathing and the skin move the baseline in every stage.
+    # Breathing and the skin move the baseline in every stage.
+    sway = 1 / (1 + (_HZ / around(0.3, 0.25)) ** around(3.2, 0.15))
     sweat = _peak(around(0.2, 0.3), around(0.27, 0.3))
     poor_contact = chance.happens(0.3 * chance.spread**3) * chance.between(0.05, 1.2)
     pink = (np.maximum(_HZ, 0.5) / 15) ** -chance.near(1, 0.3)

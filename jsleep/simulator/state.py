@@ -1,4 +1,4 @@
-"""The sleeper's state every two seconds, which is what the signals show and the stages only sum up."""
+"""The sleeper's state every two seconds. The signals are drawn from it, and the stages summarise it."""
 
 import dataclasses
 

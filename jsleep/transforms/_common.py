@@ -1,6 +1,7 @@
 """What all transforms share: how they take their arguments, and arithmetic that is safe on flat signals."""
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
@@ -55,7 +56,7 @@ def frozen(setting: Any) -> Any:
 
 def transform(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compiles a function of a real signal and static settings, so that a bare call is one program."""
-    first = function.__code__.co_varnames[0]
+    first = next(iter(inspect.signature(function).parameters))
 
     def apply(x: Array, settings: tuple, named: tuple) -> _R:
         return function(x, *settings, **dict(named))  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jsleep.kernels.device import unfused
 from jsleep.transforms._common import (
     Scalars,
     Signal,
@@ -20,7 +21,6 @@ from jsleep.transforms._common import (
     require_samples,
     root,
     transform,
-    unfused,
     unless_nan,
 )
 from jsleep.transforms.statistics import median, zero_crossings

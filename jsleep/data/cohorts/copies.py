@@ -91,7 +91,7 @@ def _of_signal(samples: Float[np.ndarray, " samples"], fs: int) -> Marks:
 
 
 def _or_whole(marks: Marks, values: np.ndarray) -> Marks:
-    """The distinct marks in order. A night that gives too few is known by all its values."""
+    """The distinct marks in order; or, if there are too few, one mark that is a hash of all the night's values."""
     if len(marks := np.unique(marks)) >= _LEAST_SHARED:
         return marks
     digest = hashlib.sha256(np.ascontiguousarray(values, np.float32).data).digest()

@@ -15,6 +15,7 @@ from jsleep.data.cohorts.listing import Listing, Pair, Problem
 from jsleep.data.recordings.recording_files import listed, natural_order
 from jsleep.errors import InputError
 from jsleep.files import cache_dir
+from jsleep.progress import progress
 
 PHYSIONET = "https://physionet.org/files"
 _INDEX = "SHA256SUMS.txt"
@@ -148,11 +149,7 @@ def _download(url: str, path: Path, is_right: Callable[[Path], bool], max_bytes:
 def _continue(url: str, partial: Path, max_bytes: int) -> None:
     """Appends the rest of the file, or starts again if the server does not send ranges."""
     import requests
-    from rich import console, progress
 
-    columns = progress.BarColumn(), progress.DownloadColumn(), progress.TransferSpeedColumn()
-    terminal = console.Console(stderr=True)
-    bar = progress.Progress(*columns, console=terminal, transient=True, disable=not terminal.is_terminal)
     done = partial.stat().st_size if partial.exists() else 0
     headers = {"Accept-Encoding": "identity", **({"Range": f"bytes={done}-"} if done else {})}
     with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT_SECONDS) as response:
@@ -166,11 +163,11 @@ def _continue(url: str, partial: Path, max_bytes: int) -> None:
             done = 0
         length = response.headers.get("Content-Length", "")
         total = done + int(length) if length.isdigit() else None
-        with bar, open(partial, "ab" if done else "wb") as file:
-            task = bar.add_task("", total=total)
+        with progress(PurePosixPath(url).name) as show, open(partial, "ab" if done else "wb") as file:
             for chunk in response.iter_content(2**14):
                 done += file.write(chunk)
-                bar.update(task, completed=done)
+                if total:
+                    show(min(done / total, 1))
                 if max(done, total or 0) > max_bytes:
                     break
         if max(done, total or 0) > max_bytes:

@@ -78,7 +78,7 @@ def _night(recording: Path, layout: str, is_public: bool) -> tuple[object, ...]:
 
 
 def _without_extras(files: Files) -> Files:
-    """Public cohorts have files that are named after a night, but hold its heartbeats, events or actigraphy."""
+    """Drops the files of a public cohort that are named after a night, but hold heartbeats, events or actigraphy."""
 
     def is_extra(path: Path) -> bool:
         tails = ((layout, public.tail(layout, path)) for layout in public.LAYOUTS if layout.extras)
@@ -91,7 +91,7 @@ def _without_extras(files: Files) -> Files:
 
 
 def _without_copies(files: Files) -> Files:
-    """Where a night was exported or unpacked, the plain EDF file stands for it."""
+    """Keeps one file of a night that is there in several formats, by preference the plain EDF file."""
 
     def rank(path: Path) -> int:
         if recording_files.needs_mne(path):
@@ -115,7 +115,7 @@ def _public_layout(recording: Path, found: list[Candidate]) -> public.Layout | N
     """The cohort whose names both a recording and one of its hypnograms have."""
     layout = public.layout_of(recording)
     named = [c.path for c in found if layout and public.tail(layout, c.path) in layout.hypnograms]
-    # Anyone may call a night n1.
+    # n1 is too common a name to mean CAP without RemLogic's header.
     if named and layout == public.CAP and re.fullmatch(r"[nN]\d+", stem(recording)):
         try:
             return layout if "remlogic" in tables.read_text(named[0])[:200].casefold() else None
@@ -125,14 +125,14 @@ def _public_layout(recording: Path, found: list[Candidate]) -> public.Layout | N
 
 
 def _one_copy(layout: public.Layout, found: list[Candidate]) -> list[Candidate]:
-    """The cohort publishes each scoring in several forms. A file that someone has added still counts."""
+    """Keeps the best of the forms in which the cohort publishes a scoring, and any file that a user has added."""
     tails = {candidate: public.tail(layout, candidate.path) for candidate in found}
     best = next(tail for tail in layout.hypnograms if tail in tails.values())
     return [candidate for candidate, tail in tails.items() if tail == best or tail not in layout.hypnograms]
 
 
 def _without_workbooks(found: list[Candidate]) -> list[Candidate]:
-    """ISRUC has each scoring twice. Its workbooks were edited by hand, and some have typing errors."""
+    """Prefers ISRUC's text files to its workbooks of the same scorings, some of which have typing errors."""
     texts = [candidate for candidate in found if candidate.path.suffix.casefold() == ".txt"]
     return texts + [c for c in found if c.scorer not in {text.scorer for text in texts}]
 
@@ -231,7 +231,7 @@ def _bids_candidates(
 
 
 def _bids_people(root: Path) -> dict[str, str]:
-    """Some data sets give a person a new label for each night, and join them in a `pid` column."""
+    """Each label's person, for data sets that give each night a label and join them in a `pid` column."""
     path = root / "participants.tsv"
     if not (path.is_file() and (header := _PARTICIPANTS.header(table := _PARTICIPANTS.table(path)))):
         return {}
@@ -240,7 +240,7 @@ def _bids_people(root: Path) -> dict[str, str]:
 
 
 def _bids_name(root: Path) -> str:
-    """Every data set has its own sub-01."""
+    """The data set's name, as a prefix that tells its sub-01 from another data set's."""
     path = root / "dataset_description.json"
     found = re.search(r'"Name"\s*:\s*"([^"]+)', tables.read_text(path)) if path.is_file() else None
     return f"{found[1]}/" if found else ""
@@ -249,7 +249,7 @@ def _bids_name(root: Path) -> str:
 def _report_strays(
     unclaimed: list[Path], layouts: set[public.Layout], user: Reading, listing: Listing
 ) -> None:
-    """Hypnograms without a recording. A public cohort's are known by name, among its many other tables."""
+    """Lists each hypnogram without a recording as a problem. Those of a public cohort are known by name."""
     is_public = any(layout.name == listing.layout for layout in layouts)
     shapes = {re.sub(r"\d+", "0", pair.hypnogram.name) for pair in listing.pairs}
     for path in unclaimed:

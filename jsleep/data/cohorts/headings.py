@@ -28,7 +28,7 @@ class Headings:
         return next((sheet for sheet in sheets if self.header(sheet)), sheets[0])
 
     def split(self, path: Path, text: str) -> Table:
-        """At the separator that gives a header, as the other cells are free text."""
+        """Splits the text at the first separator that gives the header."""
         for separator in ("\t", ";", ",", "|", " "):
             if self.header(table := tables.split_at(str(path), text, separator)):
                 return table
@@ -60,6 +60,6 @@ class Headings:
 
 
 def _is_remark(row: Row) -> bool:
-    """`# Second batch` is one, but `#12,n1.edf,n1.txt` is the row of subject #12."""
+    """`# Second batch` is a remark, but `#12,n1.edf,n1.txt` is the row of subject #12."""
     first, *others = filter(None, row.cells)
     return row.is_comment and not (others and re.match(r"[#%/]+[^#%/\s]", first))

@@ -33,7 +33,7 @@ class Files:
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """What the user has said of every night's files."""
+    """The user's options for reading every night's files."""
 
     stage_codes: Legend
     overrides: Overrides
@@ -84,7 +84,7 @@ class Listing:
     feature_names: tuple[str, ...] | None = None
 
     def entries(self) -> list[Entry]:
-        """The rows with their subjects, by the one rule."""
+        """The rows with their subjects, as `subjects.identify` finds them."""
         evidence = []
         for pair in self.pairs:
             file = Path(*_folders(pair.recording, self.root), pair.recording.name)
@@ -94,7 +94,7 @@ class Listing:
 
 
 def patient_of(recording: Path) -> str:
-    """The patient field of a recording's header. What keeps it from being read is reported on loading."""
+    """The patient field of a recording's header; empty if it cannot be read, which loading will report."""
     with contextlib.suppress(InputError, OSError), warnings.catch_warnings(action="ignore"):
         return (open_recording(recording) if needs_mne(recording) else read_header(recording)).patient
     return ""

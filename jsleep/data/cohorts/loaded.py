@@ -40,7 +40,7 @@ class LoadedCohort(Cohort):
             }
         self._nights: dict[Entry, Loaded] = {}
         for subject, listed in by_subject.items():
-            # A place in a list means nothing in another.
+            # A subject that is only a place in a list must not match the same place in another cohort.
             local = frozenset([f"{uuid.uuid4()}/{subject}"] if len(listed) > 1 else [])
             clues = None if isinstance(nights, Mapping) else Clues(local)
             for number, night in enumerate(listed, 1):

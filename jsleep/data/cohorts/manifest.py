@@ -40,7 +40,7 @@ def is_manifest(path: Path) -> bool:
 
 
 def check_unread_lists(files: Sequence[Path], listing: Listing) -> None:
-    """Refuses a folder that was listed by its files' names, if a table in it knows the subjects better."""
+    """Refuses a folder that was listed by file names, if it holds a table of subjects that would be ignored."""
     paired = {pair.hypnogram for pair in listing.pairs}
     for file in files:
         if file.name.casefold() in FILE_NAMES and is_manifest(file):
@@ -85,7 +85,7 @@ def manifest_of(data: Path) -> Path | None:
 
 
 def read_manifest(path: Path, scorer: int | str) -> Listing:
-    """Paths in it count from its own folder."""
+    """Lists its nights. Relative paths are taken from the manifest's folder."""
     check_is_file(path)
     if is_edf(path) or recording_files.needs_mne(path):
         kind = "EDF file" if is_edf(path) else "recording"
@@ -93,7 +93,7 @@ def read_manifest(path: Path, scorer: int | str) -> Listing:
     table = HEADINGS.table(path)
     columns, rows = HEADINGS.read(path, table, "a manifest")
     listing = Listing("manifest", root=path.parent)
-    # A file's name with a mark before it is a row that has been switched off.
+    # A row such as `#n1.edf,...` has been commented out, unless there is a file of that name.
     rows = [row for row in rows if not _is_switched_off(path, row, columns)]
     kept = {row.line for row in rows}
     listing.left_out = [

@@ -112,12 +112,12 @@ def _folder(path: Path, asked: Collection[str], scorer: int | str, user: Reading
 
 
 def _is_named_set(name: str) -> bool:
-    """Sleep-EDF's names always mean the public set. A short one such as `cap` gives way to a path."""
+    """Sleep-EDF's names always mean the public set. A name such as `cap` means a path, if that exists."""
     return name in public.SETS and (public.SETS[name].layout == sleep_edf.LAYOUT or not os.path.exists(name))
 
 
 def _of_one_edition(files: Files, asked: Collection[str]) -> Files:
-    """Sleep-EDF's two editions share some nights, so a named subset takes only the files of its own."""
+    """Keeps the files of the edition of Sleep-EDF that was asked for, as the two editions share some nights."""
     editions = {
         name == "sleep-edf-2002" for name in asked if name.startswith("sleep-edf-") and name in public.SETS
     }

@@ -60,14 +60,14 @@ def candidates(files: Files) -> dict[Path, list[Candidate]]:
 
 
 def _folder_words(path: Path) -> set[_Word]:
-    """Each word of its folders with its count so far, and one that all paths have."""
+    """The words of its folders, numbered where they repeat, and the empty word, which every path has."""
     folders = re.sub(rf"{SCORER}\d$", "", str(path.parent), flags=re.IGNORECASE)
     counts = collections.Counter(["", *file_names.telling_words(folders)])
     return {(word, count) for word, total in counts.items() for count in range(total)}
 
 
 def _elsewhere(path: Path, key: Key, holders: Mapping[_Word, set[Path]]) -> list[Path]:
-    """The one recording of this name whose folders have all that the file's say; none if they say otherwise."""
+    """The recording of this name in another folder, if exactly one has folders that match the file's."""
     said = _folder_words(path)
     has_number = any(word[-1].isdigit() for word in key)
     if any(word[0].isdigit() or not has_number for word in said if word not in holders) or not holders:
@@ -79,7 +79,7 @@ def _elsewhere(path: Path, key: Key, holders: Mapping[_Word, set[Path]]) -> list
 
 
 def read_quietly(path: Path, user: Reading) -> Hypnogram | InputError | None:
-    """The hypnogram, or its fault; None if the file is something else. Its doubts are raised on loading."""
+    """The hypnogram, or its fault; None if the file is something else. Warnings are left for loading."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return user.read(path)

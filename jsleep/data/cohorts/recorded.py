@@ -124,7 +124,7 @@ class RecordedCohort(ListedCohort):
     def fingerprint(self, entry: Entry) -> str:
         pair = self.pairs[entry.name]
         files = [*files_of(pair.recording), *files_of(pair.hypnogram), *sidecars(pair.hypnogram)]
-        # These count only where they apply, so that a stored workdir still knows its data.
+        # Empty extras are left out, so that adding a kind of extra changes no stored fingerprint.
         extras = [format_by_name(pair.hypnogram), meanings_in(pair.recording.name), self._user.unit]
         extras.append(repr(self._user.overrides) if self._user.overrides != Overrides() else "")
         if self._combined:

@@ -42,7 +42,7 @@ _NIGHT = re.compile(
     rf"|(?<![a-z])(sess?|run|day|week|wk|month|year|nap|part|timepoint){_GAP}\d\d?(?!\d)"
     rf"|(?<![a-z])(baseline|follow{_GAP}up|adaptation|habituation|recovery|screening|retest|pre|post"
     r"|diagnostic|titration)\d?(?![a-z])|(?<=[ _.-])\d\d?(mo|months?|wk|weeks?)(?![a-z])"
-    # Alone, these would as soon number people. The simulator's sim000v1 is a person.
+    # These count only after a name, as alone they may number people. The simulator's sim000v1 is a person.
     rf"|(?<=\d)(?<!sim\d{{3}})(?<!sim\d{{4}})({_GAP}[nvt]\d\d?|[ _.-]d\d\d?|{_GAP}((psg|rec)0?\d|(bl|fu)0?\d?))"
     r"(?![a-z\d])|(?<=[a-z])(?<!patient|subject)[ _-][nvt]\d(?![a-z\d])|(?<![^/])[nvt]\d(?=/)",
     re.IGNORECASE,
@@ -80,7 +80,7 @@ class Clues(NamedTuple):
 
     Attributes:
       names: of the person. Empty if nothing identifies them.
-      hints: these count only where they are among another night's `names`. Anyone may have an `n1.edf`.
+      hints: these count only where they are among another night's `names`. Two cohorts may each have an `n1.edf`.
     """
 
     names: frozenset[str] = frozenset()
@@ -118,7 +118,7 @@ def unified(values: Iterable[object]) -> list[str]:
 
 
 def identify(nights: Sequence[Evidence], folder: str = "") -> list[tuple[str, Clues]]:
-    """The subject of each night of a cohort, and its clues. `folder` is the name of the cohort's own."""
+    """The subject of each night of a cohort, and its clues. `folder` names the cohort's folder."""
     known = [public.subject_of(night.file) for night in nights]
     stated = unified(night.stated or subject for night, subject in zip(nights, known, strict=True))
     named = _people_by_name([night.file for night in nights], bool(_NIGHT.search(folder)))
@@ -182,7 +182,7 @@ def assumption(unidentified: int, nights: int) -> str:
 
 
 def _patient_codes(nights: Sequence[Evidence], named: Sequence[_Named]) -> list[str]:
-    """What identifies each night's person in its header. A code that many different people carry is their site's."""
+    """The patient's code or name in each night's header. A code that many people share is a site's, and ignored."""
     fields = [_code_and_name(night.patient) for night in nights]
     in_headers, in_paths = collections.defaultdict(set), collections.defaultdict(set)
     for (code, patient), name in zip(fields, named, strict=True):

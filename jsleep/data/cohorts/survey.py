@@ -139,7 +139,7 @@ def signal_quality(path: str, channels: Sequence[str]) -> str:
 
 @contextlib.contextmanager
 def _doubts() -> Iterator[list[str]]:
-    """A list that has each warning of the block once, after the block."""
+    """Yields a list that is filled with the block's distinct warnings when the block ends."""
     messages: list[str] = []
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield messages

@@ -32,7 +32,7 @@ _PASSED_OVER = {
 
 
 def to_hypnogram(rows: Rows, user: labels.Legend, overrides: Overrides) -> Hypnogram:
-    """With that of its rival reading, if it has one."""
+    """Lays the rows on 30 s epochs. A second possible reading of the file (`rows.rival`) is converted too."""
     rows, kinds = events.classified(rows, user)
     rows = _with_times(rows, overrides)
     rows = clock_jumps.undo_summer_time(rows, np.flatnonzero(events.are_stages(rows, kinds)))
@@ -62,10 +62,8 @@ def to_hypnogram(rows: Rows, user: labels.Legend, overrides: Overrides) -> Hypno
     if overrides.offset is not None:
         details["Offset"] = f"{overrides.offset:g} s, as given"
         rows = rows.replace(timed=True, is_moved=True, is_utc=False)
-    rows, shift = (
-        rows.replace(details=details, tallies=_tallies(rows, meanings, fates)),
-        overrides.offset or 0,
-    )
+    rows = rows.replace(details=details, tallies=_tallies(rows, meanings, fates))
+    shift = overrides.offset or 0
     return Hypnogram(
         stages=RK_TO_AASM[laid.stages],
         rk_stages=laid.stages if is_rk else None,
@@ -92,9 +90,8 @@ def _meanings(rows: Rows, is_stage: np.ndarray, user: labels.Legend) -> tuple[di
     """The stage that each label names, also where it is not used, and whether 3 and 4 are told apart."""
     if not (is_stage.any() and any(rows.labels)):
         examples = ", ".join(repr(label[:40]) for label in list(dict.fromkeys(rows.labels))[:5] if label)
-        raise labels.NoStagesError(
-            f"{rows.source}: it holds no sleep stages{examples and ', only events such as '}{examples}."
-        )
+        only = f", only events such as {examples}" if examples else ""
+        raise labels.NoStagesError(f"{rows.source}: it holds no sleep stages{only}.")
     kept, known = np.flatnonzero(is_stage).tolist(), {**rows.legend, **user}
     texts = [rows.labels[i] for i in kept]
     used, is_rk = labels.decode(rows.source, texts, rows.legend, user, lambda i: rows.place(kept[i]))
@@ -200,7 +197,7 @@ def _notes(rows: Rows, fates: np.ndarray, laid: grid.Grid) -> Iterator[str]:
 
 
 def _check_remarks(rows: Rows) -> None:
-    """A line that was taken for a title or a footer may be a faulty row."""
+    """Refuses a line that was taken for a title or a footer, but has a stage and a time."""
     for remark in rows.remarks:
         text = " ".join(remark.cells)[:200]
         words = [word.strip("\"'") for word in re.split(r"[\s,;|]+", text)]

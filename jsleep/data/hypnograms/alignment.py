@@ -17,9 +17,9 @@ from jsleep.data.recordings.lights import Lights
 from jsleep.data.recordings.recording import Recording
 from jsleep.errors import InputError
 
-# Scored epochs that may lie outside the recording without a word.
+# Scored epochs that may lie outside the recording without a warning.
 _SLACK = 5
-# The epochs for which the last stage in a list of changes is believed: wake, and any other.
+# For how many epochs the last stage in a list of changes may be extended: if it is wake, and if not.
 _LAST_WAKE, _LAST_SLEEP = 120, 20
 
 
@@ -63,7 +63,7 @@ def align(hypnogram: Hypnogram | None, recording: Recording) -> Hypnogram:
 
 
 def alone(hypnogram: Hypnogram) -> Hypnogram:
-    """For use without its recording. Refuses one that only the recording could show how to read."""
+    """The hypnogram, for use without its recording. Refuses one that is ambiguous without the recording."""
     if (rival := hypnogram.clues.rival) and _is_in_doubt(hypnogram, rival, None):
         raise InputError(rival.question)
     return hypnogram
@@ -101,7 +101,7 @@ def _lights(hypnogram: Hypnogram, shift: float, recording: Recording) -> Lights:
 
 
 def _has_only_onsets(hypnogram: Hypnogram, recording: Recording) -> bool:
-    """Whether no clock says where it counts from, and it is not the recording's own."""
+    """Whether it has no clock time, and comes from another file than the recording."""
     has_clock = hypnogram.start is not None or hypnogram.clues.recording_start is not None
     return not has_clock and hypnogram.source != recording.source
 
@@ -128,7 +128,7 @@ def _cropped_seconds(hypnogram: Hypnogram, recording: Recording) -> float:
 
 
 def _check_seams(hypnogram: Hypnogram, recording: Recording) -> None:
-    """A hypnogram fits a recording with unknown time missing only if it was made from the same samples."""
+    """Refuses a recording with pauses of unknown length, unless the hypnogram is exactly as long as it."""
     if not recording.seams or hypnogram.source == recording.source or hypnogram.clues.is_moved:
         return
     if not any(ends_at(hypnogram, recording.seconds + cut) for cut in (0, recording.cropped)):
@@ -180,7 +180,7 @@ def _with_gaps(hypnogram: Hypnogram, recording: Recording) -> Hypnogram:
 
 
 def _is_in_doubt(hypnogram: Hypnogram, rival: Rival, recording_start: clock.Start) -> bool:
-    """Whether its rival is likely enough to stop for."""
+    """Whether the second reading is likely enough that the user must choose."""
     for start in (hypnogram.start, recording_start) if rival.is_summer_time else ():
         if isinstance(start, datetime.datetime) and not clock.has_blank_date(start):
             return clock.may_go_forward(start) and not hypnogram.clues.is_moved
@@ -190,7 +190,7 @@ def _is_in_doubt(hypnogram: Hypnogram, rival: Rival, recording_start: clock.Star
 def _better_reading(
     hypnogram: Hypnogram, rival: Rival, shift: float, recording: Span, paused: float
 ) -> Hypnogram:
-    """The one that has the recording's gaps, or ends with it, or else is the only one to lie within it."""
+    """Of two readings, the one that has the recording's gaps, or ends with it, or alone lies within it."""
     shorter, longer = sorted((hypnogram, rival.reading), key=end_of)
     surplus = {reading: shift + end_of(reading) - recording.seconds for reading in (shorter, longer)}
     difference = surplus[longer] - surplus[shorter]
@@ -227,7 +227,7 @@ def _check_open_end(hypnogram: Hypnogram, added: int) -> None:
 
 
 def _check_fit(hypnogram: Hypnogram, shift: float, recording: Span, may_be_cut: bool) -> None:
-    """Refuses what may lie elsewhere than it seems to. A `Raw` `may_be_cut` at its end."""
+    """Refuses a hypnogram whose place in the recording is in doubt. A user's `Raw` `may_be_cut` at its end."""
     clues, listed = hypnogram.clues, len(hypnogram.stages)
     count = int(recording.seconds / EPOCH_SECONDS + 1e-4)
     first = round((shift + hypnogram.offset) / EPOCH_SECONDS)
@@ -246,7 +246,11 @@ def _check_fit(hypnogram: Hypnogram, shift: float, recording: Span, may_be_cut: 
     if clues.passed_over and first + listed + len(clues.passed_over) == count:
         raise InputError(f"{lengths}, so {clues.passed_over[0]}")
     may_be_longer = count - first - listed > _SLACK and not clues.is_moved
-    other_lengths = (20, 15, 10, 5, 4, 2, 1) if late > 2 else (60,) if may_be_longer else ()
+    other_lengths: tuple[int, ...] = ()
+    if late > 2:
+        other_lengths = (20, 15, 10, 5, 4, 2, 1)
+    elif may_be_longer:
+        other_lengths = (60,)
     for seconds in other_lengths if clues.assumes_epoch else ():
         if abs((first + listed) * seconds - recording.seconds) <= max(EPOCH_SECONDS, recording.seconds / 50):
             raise InputError(

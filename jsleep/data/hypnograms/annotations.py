@@ -57,7 +57,7 @@ def _from_signal(header: Header, position: int) -> Rows:
     changes = np.flatnonzero(np.append(True, digital[1:] != digital[:-1]))
     limits.check_count(path, len(changes), limits.MAX_ROWS, "changes of stage")
     values = low + (digital[changes] - lowest) * (high - low) / (highest - lowest)
-    # The 2002 set's layout, for which the EDF specification lists the codes. Elsewhere they are anyone's.
+    # The 2002 set's layout, for which the EDF specification lists the codes. Other files need a legend.
     is_standard = signal.label.casefold() == "hypnogram" and signal.physical == signal.digital == (0, 9)
     return Rows(
         source=str(path),
@@ -72,7 +72,7 @@ def _from_signal(header: Header, position: int) -> Rows:
 
 
 def from_object(value: Any) -> Rows:
-    """It is known by its attributes, so that neither library is imported."""
+    """From MNE's annotations or YASA's hypnogram. They are known by attributes, so that neither is imported."""
     if all(hasattr(value, name) for name in ("onset", "duration", "description", "orig_time")):
         return from_mne("the MNE Annotations", value)
     if all(hasattr(value, name) for name in ("hypno", "sampling_frequency", "start")):

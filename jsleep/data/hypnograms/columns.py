@@ -100,7 +100,7 @@ def _is_hypnodensity(table: Table) -> bool:
 def _stage_columns(
     layout: Layout, legends: Mapping[str, labels.Legend], user: labels.Legend, taken: set[int]
 ) -> Columns:
-    """By the headings, or else by words for stages, or else by small numbers."""
+    """Finds the stages by the headings, or else by words for stages, or else by small numbers."""
     sample = layout.sample
     roles = [role(layout.heading(i)) for i in range(len(sample))]
     filled = [i for i, cells in enumerate(sample) if any(cells)]
@@ -134,6 +134,7 @@ def _stage_columns(
 
 
 def _by_people(columns: list[_Column]) -> list[_Column]:
+    """Without the columns that are headed as a program's stages, unless all are."""
     return [
         column for column in columns if not _AUTOMATIC.search(column.heading.replace("_", " "))
     ] or columns
@@ -168,7 +169,7 @@ def _steps(cells: Sequence[str]) -> np.ndarray:
 
 
 def _lists_the_stages(column: _Column) -> bool:
-    """RemLogic repeats the current stage beside every event, and has the stages themselves among the events."""
+    """Whether a column of events holds the stages, as in RemLogic, whose column of stages only repeats them."""
     share = sum(map(labels.is_scored_word, column.cells)) / len(column.cells)
     return plain(column.heading).startswith("e") and (
         share > 0.1 or any(map(labels.is_declared, column.cells))
@@ -210,7 +211,7 @@ def _by_codes(
 def _with_times(
     layout: Layout, columns: Columns, given: Mapping[str, int | None], is_chosen: bool
 ) -> Columns:
-    """A column that the user gives for when a stage starts, or ends, replaces every other for that."""
+    """Adds the columns of times. One that the user gives for the start, or the end, replaces those found for it."""
     taken = (*columns.stages, *given.values())
     others = [i for i, cells in enumerate(layout.sample) if i not in taken and any(cells)]
     has_start, has_end = (any(given.get(use) is not None for use in uses) for uses in (_STARTS, _ENDS))

@@ -73,7 +73,7 @@ def kind(label: str, legend: labels.Legend) -> Kind:
 
 
 def classified(rows: Rows, user: labels.Legend) -> tuple[Rows, np.ndarray]:
-    """The `Kind` of each row. One known event among rows with times shows that they are not all stages."""
+    """The rows, marked if they list other events among the stages, and the `Kind` of each."""
     by_label = {label: kind(label, {**rows.legend, **user}) for label in set(rows.labels)}
     kinds = np.array([by_label[label] for label in rows.labels], int)
     has_events = rows.has_events or (len(rows.onsets) > 0 and Kind.EVENT in by_label.values())

@@ -31,7 +31,7 @@ class Grid(NamedTuple):
 
 
 def lay(rows: Rows, is_stage: np.ndarray, stages: Int[np.ndarray, " rows"]) -> Grid:
-    """The grid follows the rows that are stages. `stages` are indices into `RK_STAGES`, or -1."""
+    """Gives each epoch its stage, from the rows that are stages. `stages` are indices into `RK_STAGES`, or -1."""
     order = np.flatnonzero(is_stage)[np.argsort(rows.onsets[is_stage], kind="stable")]
     source, onset, duration, stages = rows.source, rows.onsets[order], rows.durations[order], stages[order]
     limits.check_duration(source, max((onset + duration).max(), 0) - min(onset.min(), 0))
@@ -63,7 +63,7 @@ def lay(rows: Rows, is_stage: np.ndarray, stages: Int[np.ndarray, " rows"]) -> G
 
 
 def are_multiples(seconds: np.ndarray, length: float) -> np.ndarray:
-    """To within the second to which times are written."""
+    """Which are multiples of `length`, to within the second to which times are written."""
     return np.abs((seconds + length / 2) % length - length / 2) <= 1.001
 
 
@@ -113,7 +113,7 @@ def _fill_durations(
 def _check_holes(
     source: str, onset: np.ndarray, duration: np.ndarray, stages: np.ndarray, length: float
 ) -> None:
-    """Rows of one epoch each, with holes between them and no stage repeated, may be a list of changes."""
+    """Refuses one-epoch rows with holes between them and no stage repeated: they may be a list of changes."""
     between, changes = np.diff(onset) - duration[:-1], stages[1:] != stages[:-1]
     holes = between[between > length / 2]
     if duration.max() < 1.5 * length and len(holes) > 2 and changes.mean() > 0.8:

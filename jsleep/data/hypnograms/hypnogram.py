@@ -25,7 +25,7 @@ class Rival(NamedTuple):
 
     Attributes:
       reading: `Rows`, and then the `Hypnogram` made of them.
-      question: the refusal, should both fit.
+      question: the error message, if both readings fit the recording.
       is_likely: if not, the first reading stands when both fit.
       is_summer_time: it supposes that clocks went forward, so a known date decides how likely it is.
     """

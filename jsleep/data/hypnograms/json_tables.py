@@ -70,7 +70,7 @@ def _lists(
 
 
 def _holds_stages(key: str, values: Sequence[Any]) -> bool:
-    """Numbers are stages only under a name that says so, since a sidecar has lists of numbers too."""
+    """Whether a list holds stages. Numbers do only under a name that says so, as sidecars list other numbers."""
     texts = {cell_text(value) for value in values if _is_plain(value)}
     is_named = role(key) in ("stage", "event") and any(map(labels.is_code, texts))
     return is_named or role(key) == "stage" or any(map(labels.is_scored_word, texts))

@@ -227,13 +227,13 @@ def _plain_name(label: str) -> str:
 
 
 def _are_stage_numbers(codes: set[int], words: set[str]) -> bool:
-    """Between the letters W and R, digits are not codes but the names of stages: W or 0, 1, 2, 3, 4, R."""
+    """Whether digits are the names of stages, as in W, 1, 2, 3, 4, R, rather than codes that need a legend."""
     allowed = range(1 if "W" in words else 0, 5 if "REM" in words else 4)
     return bool(words) and words <= {"W", "REM"} and codes <= set(allowed)
 
 
 def _no_legend(source: str, codes: set[int]) -> str:
-    """Offers each named legend that has all the codes."""
+    """The error for codes without a legend. It offers each named legend that has them all."""
     present = [str(code) for code in sorted(codes)[:20]]
     named = [
         f'stage_codes="{name}" for ' + ",".join(f"{code}:{legend[code]}" for code in present) + "; "

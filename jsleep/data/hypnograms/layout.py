@@ -48,7 +48,7 @@ class Layout:
 
 
 def possible_layouts(table: Table, chosen: Mapping[str, str]) -> list[Layout]:
-    """With the header, if there is one, and without. One heading alone may be a title, such as "Hypnogram"."""
+    """The layout with a header, if there is one; and that without, if the header may be a title like "Hypnogram"."""
     headed = _under_header(table, chosen)
     layouts = [headed] if headed else []
     if not headed or sum(role(heading) is not None for heading in headed.headings) == 1:
@@ -72,7 +72,7 @@ def position(layout: Layout, use: str, name: str) -> int | None:
 
 
 def _under_header(table: Table, chosen: Mapping[str, str]) -> Layout | None:
-    """Below the line that names the most known columns, or the `chosen` ones."""
+    """The layout whose header is the line with the most known or `chosen` headings; None if no line has any."""
     names = set(map(plain, chosen.values()))
     best, position, has_begun = 0, 0, False
     headings: tuple[str, ...] = ()
@@ -88,7 +88,8 @@ def _under_header(table: Table, chosen: Mapping[str, str]) -> Layout | None:
         if chosen and not (has_begun or row.is_detail or row.is_comment or any(map(is_time, values))):
             # Whatever its words, a line that is as wide as the first row of numbers below it is their header.
             below = table.rows[i + 1].cells if i + 1 < len(table.rows) else ()
-            named += len(cells) == len(below) > 1 and any(map(is_time, below))
+            if len(cells) == len(below) > 1 and any(map(is_time, below)):
+                named += 1
             named += 2 * sum(plain(cell) in names for cell in cells)
         if named >= max(best + has_begun, 1 + (row.is_comment or has_begun)):
             best, position, headings, has_begun = named, i, cells, False

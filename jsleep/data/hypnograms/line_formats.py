@@ -30,7 +30,7 @@ _DIGITS: labels.Legend = {str(n): f"S{n}" for n in range(1, 5)}
 
 
 def read(source: str, text: str, is_vis: bool, epoch_seconds: float | None) -> Rows | None:
-    """None if the text is in none of them."""
+    """The rows of a text in one of these formats; None for any other text."""
     lines = [Row(i, (line,)) for i, raw in enumerate(text.split("\n"), 1) if (line := raw.strip(" \t\xa0"))]
     lines = [line for line in lines if line.cell(0).strip('",;|')]
     sample = [line.cell(0)[:500] for line in lines[:: 1 + len(lines) // 50]]

@@ -37,7 +37,8 @@ class Overrides:
 
     @property
     def needs_table(self) -> bool:
-        return len(self.columns) > self.lists_changes
+        """Whether it names a column. `duration:none` does not, and suits any format."""
+        return any(choice != ("duration", "none") for choice in self.columns.items())
 
 
 def advice(example: str) -> str:

@@ -106,7 +106,7 @@ def _by_starts(hypnogram: Hypnogram, recording: Span) -> tuple[float, str]:
 
 
 def _dated_shifts(starts: tuple[clock.Start, ...], since: clock.Start) -> list[float]:
-    """None unless both have dates. An anonymiser's date says nothing beside a real one."""
+    """The seconds from `since` to each start, where both have dates. A placeholder counts only beside its like."""
     if not isinstance(since, datetime.datetime):
         return []
     return [
@@ -118,7 +118,7 @@ def _dated_shifts(starts: tuple[clock.Start, ...], since: clock.Start) -> list[f
 
 
 def _from_utc(hypnogram: Hypnogram, recording: Span, apart: float, both: str) -> tuple[float, str]:
-    """A recording names no time zone. It is known only if one makes the two start and end together."""
+    """Places a hypnogram in UTC, if some time zone makes it start and end with the recording, which is local."""
     zone = -_ZONE_STEP * round((apart + hypnogram.offset) / _ZONE_STEP)
     shift = apart + zone
     misfit = max(abs(shift + hypnogram.offset), abs(shift + end_of(hypnogram) - recording.seconds))
@@ -139,7 +139,7 @@ def _from_utc(hypnogram: Hypnogram, recording: Span, apart: float, both: str) ->
 
 
 def _check_clock(hypnogram: Hypnogram, recording: Span, shift: float) -> None:
-    """A file that has both onsets or epoch numbers and a clock says twice where it lies."""
+    """Refuses a file whose clock contradicts its onsets or epoch numbers, or seems to be in another time zone."""
     source, stated, actual = hypnogram.source, hypnogram.clues.recording_start, recording.start
     if actual is None or clock.is_blanked(actual):
         return

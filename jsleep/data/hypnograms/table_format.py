@@ -14,12 +14,14 @@ from jsleep.errors import InputError
 
 @dataclasses.dataclass(frozen=True)
 class TableFormat:
-    """Attributes:
-    legend, epoch_seconds: what its codes mean and how long a row lasts, where that is known.
-    time_unit: the seconds in one unit of its times, where the user says.
-    starts_with_recording: whether its first epoch is the recording's first, though it has no times.
-    has_clock: whether its times are those of a clock, even if they start at 00:00:00.
-    lists_ends: whether its one column of times says when each stage ends.
+    """How to read the rows of one kind of table.
+
+    Attributes:
+      legend, epoch_seconds: what its codes mean and how long a row lasts, where that is known.
+      time_unit: the seconds in one unit of its times, where the user says.
+      starts_with_recording: whether its first epoch is the recording's first, though it has no times.
+      has_clock: whether its times are those of a clock, even if they start at 00:00:00.
+      lists_ends: whether its one column of times says when each stage ends.
     """
 
     name: str = ""

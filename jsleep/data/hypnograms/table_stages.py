@@ -84,7 +84,7 @@ def _upright(table: Table) -> Table:
 
 
 def _scorers(layout: Layout, columns: Columns) -> list[int]:
-    """A column of codes beside the same stages in words is not a second scorer."""
+    """The column of each scorer. One that repeats the first column's words as codes is not a second scorer."""
     first = layout.column(columns.stages[0])
 
     def is_recoding(cells: list[str]) -> bool:
@@ -131,7 +131,7 @@ def _without_surroundings(layout: Layout, column: int, timer: int | None, user: 
 
 
 def _passed_over(whole: Layout, body: Sequence[Row], column: int) -> tuple[str, ...]:
-    """What to say of each thing in a list without times that would shift the later stages, if it were an epoch."""
+    """For a list without times: a message for each skipped line that may be an epoch, and so shift the rest."""
     doubts = [
         f"its first line, {title.cell(column)!r}, may be a mistyped stage. Correct it, or put # before it."
         for title in whole.body[: whole.body.index(body[0])][-1:]
@@ -191,13 +191,13 @@ def _stated_lights(lines: Mapping[str, str]) -> Lights:
     for name, text in lines.items():
         moment = times.moment(text) or times.moment(re.sub(r"(\d:\d\d)", r"\1:00", text, count=1))
         if moment and moment.zone != 0:
-            # Each alone and a day in, since times of day say neither which came first nor how soon.
+            # Times of day have no order, so each is read alone, and a day late so that it is not taken for the start.
             said.append(from_annotations([(moment.seconds + DAY, 0, name)]))
     return Lights(*(max(filter(None, each), default=None) for each in zip(*said, strict=True)))
 
 
 def _checked_for_ends(rows: Rows, layout: Layout, columns: Columns, stage: int) -> Rows:
-    """Times that do not start at 0, with no durations and no heading that calls them onsets, may be ends."""
+    """Refuses or marks times that may be ends: they start after 0, with no durations and no heading like onset."""
     column, onsets = columns.onset, rows.onsets
     if column is None or rows.durations.any() or onsets.min() < 1:
         return rows

@@ -71,7 +71,7 @@ def _check(layout: Layout, column: int, are_faulty: Sequence[bool] | np.ndarray,
 
 
 def _elapsed(cell: str, scale: float) -> float:
-    """NaN if it is no length of time."""
+    """A length of time in seconds; NaN if the cell is none."""
     if (value := times.number(cell)) is not None:
         return value * scale
     moment = times.moment(cell.removeprefix("0+"))
@@ -213,6 +213,6 @@ def _with_stops(rows: Rows, layout: Layout, column: int, clock_column: int | Non
 
 
 def _between(begin: times.Moment, end: times.Moment) -> float:
-    """The seconds to the next such time. If it seems under an hour before, the clock was put back."""
+    """The seconds from `begin` to `end`. If `end` is under an hour earlier, the clock was put back."""
     seconds = (end.seconds - (end.zone or 0) - begin.seconds + (begin.zone or 0)) % clock.DAY
     return (seconds + clock.HOUR) % clock.DAY if seconds > clock.DAY - clock.HOUR else seconds

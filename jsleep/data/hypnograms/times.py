@@ -56,7 +56,7 @@ def moment(cell: str) -> Moment | None:
         return None
     hour = int(found["hour"])
     if found["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (found["half"] == "p")
+        hour = hour % 12 + (12 if found["half"] == "p" else 0)
     seconds = hour * 3600 + int(found["minute"]) * 60 + float(f"{found['second']}.{found['fraction'] or 0}")
     zone = 0 if found["utc"] else None
     if found["zone"]:
@@ -103,9 +103,9 @@ def timeline(source: str, moments: Sequence[Moment]) -> Timeline:
 
 
 def night_starts(date: str, time: datetime.time) -> tuple[datetime.datetime, ...]:
-    """What a time may be in a recording of that date. A 1 January is an anonymiser's, and says nothing."""
+    """The moments that `time` may mean in a night of that date; none for 1 January, which is a placeholder."""
     starts = []
-    for order, later in itertools.product(("dmy", "mdy", "ymd"), range(1 + (time.hour < 12))):
+    for order, later in itertools.product(("dmy", "mdy", "ymd"), (0, 1) if time.hour < 12 else (0,)):
         with contextlib.suppress(ValueError, OverflowError):
             if ((day := _date(date, order)).month, day.day) == (1, 1):
                 return ()

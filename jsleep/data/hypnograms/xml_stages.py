@@ -118,7 +118,7 @@ def _rows(path: Path, found: _Collector, form: str, name: str) -> Rows:
         is_automatic=form == _ALICE and "machine" in name.casefold(),
     )
     if form == _PROFUSION:
-        # Without Profusion's <SleepStages> around them, the codes are anyone's.
+        # Without Profusion's <SleepStages> around them, the codes need a legend.
         legend = labels.RK_CODES if "sleepstages" in settings else {}
         return rows.replace(legend=legend, starts_by_format=True, epoch_seconds=length or EPOCH_SECONDS)
     onsets = _seconds(path, "Start", starts)

@@ -13,7 +13,7 @@ LEVEL_VARIANCE = CELL_VARIANCE / BLOCKS
 
 
 def _sums(values: Any, width: int) -> Any:
-    """Of every `width` consecutive rows, by doubling: a running sum would lose too much in float32."""
+    """The sum of every `width` consecutive rows, by doubling: a running sum would lose too much in float32."""
     if width == 1:
         return values
     halves = _sums(values, width // 2)
@@ -67,12 +67,12 @@ class Windows:
 
     @functools.cached_property
     def change(self) -> Any:
-        """Of the bands' levels from epoch to epoch."""
+        """How much the bands' levels vary from epoch to epoch."""
         return self._over_bands(self._variance(self.cells.level)) / LEVEL_VARIANCE
 
     @functools.cached_property
     def change_of_shape(self) -> Any:
-        """The same, without what all bands do together."""
+        """As `change`, without the variation that all bands share."""
         xp = self.xp
         shares = (self.clear / xp.maximum(self.n_clear, 1)[:, None]).astype(np.float32)
         epochs = xp.arange(len(shares))[:, None] + xp.arange(self.width)[None]
@@ -82,7 +82,7 @@ class Windows:
 
     @functools.cached_property
     def change_of_power(self) -> Float[Any, "windows bands"]:
-        """Of each band's whole power. A wave that repeats has less than chance gives."""
+        """How much each band's whole power varies. For a wave that repeats, it is less than by chance."""
         return self._variance(self.cells.power) * BAND_HZ * 2 * BLOCKS
 
     @functools.cached_property

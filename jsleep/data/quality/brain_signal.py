@@ -55,7 +55,7 @@ def foreign_signal(
 
 
 def bands_to_judge(epochs: int, rate: float) -> int:
-    """0 if the signal is too short or too slow to be judged."""
+    """How many bands to use; 0 if the signal is too short, or its rate too low, to be judged."""
     bands = band_cells.bands_at(rate)
     return bands if bands >= _FEWEST_BANDS and epochs >= _BRIEF else 0
 
@@ -141,7 +141,7 @@ def _bounds(lost: Bool[Any, " epochs"]) -> tuple[Any, Any]:
 
 
 def _distances(cells: Cells, epochs: Int[Any, "n each"], start: Any, stop: Any) -> Float[Any, "n each"]:
-    """Of some epochs' spectra from the mean of a stretch, for `n` stretches. It is about 1 by chance."""
+    """How far some epochs' spectra lie from the mean of a stretch, for `n` stretches. By chance it is about 1."""
     xp = cells.level.__array_namespace__()
     epochs = xp.clip(epochs, 0, len(cells.level) - 1)
 

@@ -22,7 +22,7 @@ _KINDS |= dict.fromkeys(("ecg", "resp", "trig", "audio", "gsr", "ppg", "temp"), 
 
 
 def _sidecar(recording: Path, suffix: str) -> Path | None:
-    """The nearest one that applies: it may lie in a folder above, and name only some of the entities."""
+    """The nearest sidecar that applies: it may lie in a folder above, and name only some of the entities."""
     if not (name := _NAME.match(recording.name)):
         return None
     entities, folder = name[1].split("_"), Path(os.path.abspath(recording)).parent
@@ -35,7 +35,7 @@ def _sidecar(recording: Path, suffix: str) -> Path | None:
 
 
 def _rows(sidecar: Path, needed: str) -> list[dict[str, str]]:
-    """Those below the heading, which has the column `needed`. A spreadsheet may have saved them without tabs."""
+    """The rows below the header, which has the column `needed`. A spreadsheet may have saved them without tabs."""
     text = tables.read_text(sidecar)
     for separator in "\t;,":
         rows = [row.cells for row in tables.split_at(str(sidecar), text, separator).rows]
@@ -64,7 +64,8 @@ def with_sidecar(montage: Montage, recording: Path, as_stored: bool = True) -> M
         unlisted -= set(names)
         if _is_bad(row):
             bad += names
-            lost += [] if names else [row.get("name", "")]
+            if not names:
+                lost.append(row.get("name", ""))
         if kind := _KINDS.get(row.get("type", "").casefold()):
             typed |= dict.fromkeys(names, kind)
     if lost and unlisted and as_stored:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jsleep.data.recordings import channels
 from jsleep.data.recordings.montage import Montage
 
-# Of up to `_ALL_EEG` derivations every one is taken, and of more `_FEW_EEG`.
+# A montage of up to `_ALL_EEG` derivations is taken whole. Of a larger one, the best `_FEW_EEG` are taken.
 _ALL_EEG, _FEW_EEG, _MOST_EOG = 8, 6, 4
 _STANDARD = ("C4-M1", "C3-M2", "F4-M1", "F3-M2", "Fpz-Cz", "O2-M1", "O1-M2", "Pz-Oz", "E1-M2", "E2-M1")
 _PLACES = ("c4", "c3", "f4", "f3", "o2", "o1", "cz", "fz", "fpz", "p4", "p3", "pz", "oz")

@@ -62,7 +62,8 @@ def check(path: Path) -> None:
         limits.check_text(data, limits.MAX_CELLS)
     elif width := _SAMPLE_BYTES.get(fields.get("binaryformat", "")):
         # An .ahdr's data has one channel more than it lists.
-        held, spare = divmod(data.stat().st_size, width * (int(count) + (path.suffix == ".ahdr")))
+        stored = int(count) + 1 if path.suffix == ".ahdr" else int(count)
+        held, spare = divmod(data.stat().st_size, width * stored)
         limits.check_duration(path, held * interval / 1e6)
         _check_length(path, data, fields, held, spare)
 

@@ -62,7 +62,7 @@ class Header:
 
     @property
     def signal_positions(self) -> list[int]:
-        """Those of the recorded signals; none if the file holds only annotations or stages."""
+        """The positions of the recorded signals; none if the file holds only annotations or stages."""
         positions = [
             i for i, signal in enumerate(self.signals) if signal.samples and not signal.holds_annotations
         ]
@@ -256,7 +256,7 @@ def _text(field: bytes) -> str:
 
 
 def number(text: str) -> float:
-    """NaN if it is none. It may have a decimal comma."""
+    """A number with a decimal point or comma; NaN for any other text."""
     try:
         return float(text.replace(",", ".").replace(" ", ""))
     except ValueError:

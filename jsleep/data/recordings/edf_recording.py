@@ -63,7 +63,7 @@ def as_recording(header: Header, reader: str) -> Recording:
 
 
 def stretches_of(header: Header) -> list[Stretch]:
-    """From the records' time stamps. Those of a file marked continuous count only if they show gaps."""
+    """The stretches between gaps, by the records' time stamps. A file that is marked continuous may have gaps too."""
     count, length = header.records, header.record_seconds
     first = next(edf.record_onsets(header, range(1)), None)
     continuous = [Stretch(first or 0.0, Fraction(0), count * length)]

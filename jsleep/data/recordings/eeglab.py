@@ -14,7 +14,7 @@ _COMPRESSED = 15
 
 
 def _unpacked_size(path: Path) -> int:
-    """Of a MATLAB file's variables, as each states it."""
+    """The size of a MATLAB file's variables, by what each states."""
     with open(path, "rb") as file:
         head = file.read(128)
         order = {b"IM": "<", b"MI": ">"}.get(head[126:])
@@ -44,7 +44,7 @@ def _hdf5_size(path: Path) -> int:
 
 
 def _fields(path: Path, names: list[str]) -> dict[str, Any]:
-    """Older files keep the fields in one variable, `EEG`, and newer ones each in its own."""
+    """These fields of the recording. Older files keep all in one variable, `EEG`, and newer ones a variable each."""
     try:
         limits.check_size(path, _unpacked_size(path), limits.MAX_UNPACKED_BYTES)
         from pymatreader import read_mat

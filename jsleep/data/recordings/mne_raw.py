@@ -26,7 +26,7 @@ def is_raw(thing: Any) -> bool:
 
 
 def as_recording(raw: Any, source: str, in_memory: bool) -> Recording:
-    """As it is stored, with no gap for a pause."""
+    """The recording as it is stored. `pauses.with_pauses` adds the gaps."""
     rate, date, count = exact_rate(source, raw.info["sfreq"]), raw.info["meas_date"], int(raw.n_times)
     limits.check_duration(source, abs(raw.first_time))
     path, gaps = Path(source), _gaps(raw)

@@ -128,7 +128,7 @@ class Montage:
         return ways[0]
 
     def refuse_bad(self, source: str, wanted: Sequence[str]) -> None:
-        """For channels that were chosen for a whole cohort, and not for this recording."""
+        """Refuses a channel that is marked as bad here, when it was chosen for a whole cohort."""
         labels = [label for name in wanted for way in self.ways(name) for label in self._labels(way)]
         if bad := [label for label in labels if label in self.bad]:
             raise InputError(f"{source}: channel {bad[0]!r} is marked as bad. Name another with --channels.")

@@ -28,7 +28,7 @@ _MARKS = ("bad boundary", "edge boundary", "boundary", "new segment")
 
 
 def joins_of(raw: Any, stored: Recording, open_file: Callable[[Path], Recording]) -> Joins:
-    """From the marks of a `Raw`, and the dates in its files."""
+    """The joins, from the marks of a `Raw` and the dates in its files."""
     # Only EEGLAB's mark has the length of what was cut out.
     joins: Joins = {
         round(onset, 3): duration if text == "boundary" and duration >= 1 else None
@@ -51,7 +51,7 @@ def joins_of(raw: Any, stored: Recording, open_file: Callable[[Path], Recording]
 
 
 def _between_files(files: Sequence[Path], seconds: float, open_file: Callable[[Path], Recording]) -> Joins:
-    """Empty unless the `Raw` is these files, whole and end to end."""
+    """The joins between files; empty unless the `Raw` is these files, whole and end to end."""
     with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
         pieces = [open_file(file) for file in files]
         *onsets, end = itertools.accumulate((piece.seconds for piece in pieces), initial=0.0)
@@ -69,7 +69,8 @@ def _dated(pieces: Sequence[tuple[float, clock.Start]]) -> Joins:
             missing = (start - since).total_seconds() - (at - before)
         # Headers give whole seconds, and an amplifier's clock drifts from the computer's.
         is_adjacent = abs(missing) <= 1 + (at - before) / 10_000
-        joins[round(at, 3)] = 0.0 if is_adjacent else missing if missing > 0 else None
+        pause = missing if missing > 0 else None
+        joins[round(at, 3)] = 0.0 if is_adjacent else pause
     return joins
 
 

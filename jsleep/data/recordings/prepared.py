@@ -50,16 +50,15 @@ def read(path: Path) -> Recording:
 
 
 def stages(path: Path, stage_codes: Any, scorer: int) -> Float[np.ndarray, " epochs"] | None:
-    """Those of `y`, in which 5 is movement and 6 unknown. The user's codes and scorer must agree with that."""
+    """The stages of `y`, in which 5 is movement and 6 unknown. The user's codes and scorer must agree with that."""
     if parse_stage_codes(stage_codes or "aasm") != parse_stage_codes("aasm") or scorer != 1:
         raise InputError(f"{path}: a prepared night has one scoring, in stage_codes=aasm and no other.")
     (codes,) = _arrays(path, "y")
     if codes is None:
         return None
     codes = codes[:, 0] if codes.shape[1:] == (1,) else codes
-    if codes.dtype.kind not in "iuf" or (
-        5 in codes and 4 not in codes
-    ):  # Where 4 is missing, 5 is likely REM.
+    # Where 4 is missing, 5 is likely REM.
+    if codes.dtype.kind not in "iuf" or (5 in codes and 4 not in codes):
         raise InputError(
             f"{path}: `y` has the values {np.unique(codes)[:9].tolist()}. Save it as 0 W, 1 N1, 2 N2, 3 N3, 4 REM and "
             "-1 unscored."
