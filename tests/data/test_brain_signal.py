@@ -10,7 +10,8 @@ from scipy import signal
 
 from experiments import faults
 from experiments.faults import FILLS
-from jsleep import data, describe
+from jsleep import data
+from jsleep.cli import describe
 from jsleep.config import override
 from jsleep.data.quality import band_cells
 from jsleep.data.quality.faults import holds_no_brain
@@ -142,9 +143,8 @@ def test_describe_says_where_and_why(tmp_path, capsys):
     path = write_edf(tmp_path / "a.edf", {"C4-M1": half_hum(), "C3-M2": brain(40)}, seconds=1200, top=1000)
     write(tmp_path / "a.txt", "N2\n" * 40)
     for arguments in ([path], [tmp_path, "--channels=C4-M1"], [path, tmp_path / "a.txt", "--channels=C4-M1"]):
-        try:
-            assert describe.main(describe.FLAGS(["describe", *map(str, arguments)])[1:]) == 0
-        finally:
-            describe.FLAGS.unparse_flags()
+        with pytest.raises(SystemExit) as ending:
+            describe.main(list(map(str, arguments)))
+        assert ending.value.code == 0
         printed = capsys.readouterr().out
         assert "C4-M1: mains hum in 20 epochs (epochs 21–40)" in printed and "C3-M2: " not in printed

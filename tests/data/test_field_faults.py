@@ -7,7 +7,8 @@ import warnings
 import numpy as np
 import pytest
 
-from jsleep import data, describe, score, scoring
+from jsleep import data, scoring
+from jsleep.cli import describe, score
 from jsleep.errors import InputError
 
 # The only warning that a case may give. Any other case gives none.
@@ -24,10 +25,9 @@ def letters(stages):
 
 
 def command(module, *arguments):
-    try:
-        return module.main(module.FLAGS(["jsleep", *map(str, arguments)])[1:])
-    finally:
-        module.FLAGS.unparse_flags()
+    with pytest.raises(SystemExit) as ending:
+        module.main(list(map(str, arguments)))
+    return ending.value.code
 
 
 @pytest.mark.parametrize("number", range(27))

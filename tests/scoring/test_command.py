@@ -6,7 +6,8 @@ import sys
 
 import pytest
 
-from jsleep import cli, score, scoring
+from jsleep import scoring
+from jsleep.cli import score
 from jsleep.data import read_hypnogram
 from jsleep.simulator import SimulatedCohort, write_cohort
 from tests.report.reading import Page
@@ -21,21 +22,14 @@ def nights(tmp_path_factory):
     )
 
 
-@pytest.fixture
-def command(monkeypatch):
+def command(*arguments):
     """Runs the command in this process, and returns its exit status or message."""
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["score", *map(str, arguments)])
-        score.FLAGS.unparse_flags()
-        with pytest.raises(SystemExit) as ending:
-            cli.run(score.main, score.FLAGS, "usage")
-        return ending.value.code
-
-    yield run
-    score.FLAGS.unparse_flags()
+    with pytest.raises(SystemExit) as ending:
+        score.main(list(map(str, arguments)))
+    return ending.value.code
 
 
+@pytest.mark.slow
 def test_a_folder_and_a_bad_file_end_in_one_table_and_a_failing_status(nights, tmp_path):
     (tmp_path / "bad.edf").write_text("not a recording")
     arguments = [tmp_path / "bad.edf", nights[0][0].parent, f"--out={tmp_path}"]
@@ -59,7 +53,7 @@ def test_a_folder_and_a_bad_file_end_in_one_table_and_a_failing_status(nights, t
         assert "simulated night" in page.text and "starter weights" in page.text
 
 
-def test_every_flag_reaches_the_outputs(nights, tmp_path, command, capsys):
+def test_every_flag_reaches_the_outputs(nights, tmp_path, capsys):
     recording, hypnogram = nights[0]
     codes = tmp_path / "codes.txt"
     codes.write_text("\n".join(str(7 + stage) for stage in read_hypnogram(hypnogram).stages))
@@ -92,7 +86,7 @@ def test_every_flag_reaches_the_outputs(nights, tmp_path, command, capsys):
         (["night.edf", "--out=out", "--experiment=cnn1d"], "system is nightnet, not cnn1d"),
     ],
 )
-def test_a_mistake_is_one_message(command, tmp_path, monkeypatch, arguments, message):
+def test_a_mistake_is_one_message(tmp_path, monkeypatch, arguments, message):
     monkeypatch.chdir(tmp_path)
     assert message in command(*arguments)
     assert not list(tmp_path.iterdir())

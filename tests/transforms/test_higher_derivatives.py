@@ -44,8 +44,9 @@ def derivatives(function, x, direction):
     return jax.jvp(jax.value_and_grad(total), [x], [direction])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.parametrize("dtype", [pytest.param("float32", marks=pytest.mark.slow), "float64"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_results_and_second_derivatives_have_the_signals_precision(name, dtype):
     x = jax.ShapeDtypeStruct((3, 3000), dtype)
     with jax.enable_x64():
@@ -54,7 +55,7 @@ def test_results_and_second_derivatives_have_the_signals_precision(name, dtype):
 
 
 # These stand for the three places where we write a derivative by hand: order statistics, `ratio` and the FFT.
-@pytest.mark.parametrize("name", ["quantiles", "relative_powers", "the FFT of JAX 0.11"])
+@pytest.mark.parametrize("name", ["median", "relative_powers", "the FFT of JAX 0.11"])
 def test_over_a_night_they_equal_finite_differences_and_are_finite_on_flat_epochs(name):
     x, direction, step = eeg_like(3, 3000).astype(float), eeg_like(3, 3000, seed=1).astype(float), 1e-8
     over_night = functools.partial(nightly.map_epochs, FUNCTIONS[name], chunk=2)
