@@ -35,23 +35,23 @@ def real_data():
 @pytest.fixture(scope="session", autouse=True)
 def undrawn_figures():
     """Drawing a report takes longer than a tiny run. Tests that ask for `drawn_figures`, and processes, do draw."""
-    from jsleep.report import comparison, findings, manuscript, run_figures
+    from jsleep.report import comparison, comparison_sections, manuscript, run_figures
 
     class Undrawn(manuscript.Figure):
         def image(self, kind):
             return b""
 
     with pytest.MonkeyPatch.context() as patch:
-        for module in (run_figures, comparison, findings):
+        for module in (run_figures, comparison, comparison_sections):
             patch.setattr(module, "Figure", Undrawn)
         yield
 
 
 @pytest.fixture
 def drawn_figures(monkeypatch):
-    from jsleep.report import comparison, findings, manuscript, run_figures
+    from jsleep.report import comparison, comparison_sections, manuscript, run_figures
 
-    for module in (run_figures, comparison, findings):
+    for module in (run_figures, comparison, comparison_sections):
         monkeypatch.setattr(module, "Figure", manuscript.Figure)
 
 

@@ -22,7 +22,7 @@ from jsleep.config import BY_COHORT, SIMULATED
 from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.recordings.brain_channels import brain_channels
-from jsleep.data.recordings.recording import montage_of
+from jsleep.data.recordings.opening import montage_of
 from jsleep.errors import InputError
 from jsleep.experiment import Task
 from jsleep.report.terminal import print_summary

@@ -20,7 +20,7 @@ from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.files import csv_text
-from jsleep.report import findings, manuscript
+from jsleep.report import comparison_sections, manuscript
 from jsleep.report.comparison import Report
 from jsleep.runs.records import as_path, record_text
 from jsleep.runs.workdir import Workdir
@@ -164,7 +164,7 @@ def _with_scorers(rows: Sequence[Row], against_scorers: Mapping[str, Any] | None
         return {"run": label} | {f"consensus_{key}": score["mean"] for key, score in scores.items()}
 
     people = {
-        findings.all_scorers(against_scorers): against_scorers["all_scorers"],
+        comparison_sections.all_scorers(against_scorers): against_scorers["all_scorers"],
         **against_scorers["scorers"],
     }
     models = [first_columns(row["run"], against_scorers["models"][row["name"]]) | row for row in rows]

@@ -13,7 +13,7 @@ from jsleep.data.loading import load_night, night_from_array
 from jsleep.data.night import EPOCH_SECONDS, RK_STAGES, STAGES, UNSCORED, FeatureTable, Night
 from jsleep.data.quality.faults import FAULTS
 from jsleep.data.recordings.channels import channel_kind, same_channel
-from jsleep.data.recordings.recording import choose_channels, is_recording, list_channels
+from jsleep.data.recordings.opening import choose_channels, is_recording, list_channels
 
 __all__ = [
     "EPOCH_SECONDS",

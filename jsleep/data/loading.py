@@ -25,9 +25,9 @@ from jsleep.data.quality.samples import flat_or_clipped
 from jsleep.data.recordings import prepared, units
 from jsleep.data.recordings.arrays import from_array
 from jsleep.data.recordings.channels import Derivation
-from jsleep.data.recordings.recording import open_recording
+from jsleep.data.recordings.opening import open_recording
+from jsleep.data.recordings.recording import Recording, Stretch, Trace
 from jsleep.data.recordings.resampling import resample
-from jsleep.data.recordings.traces import Recording, Stretch, Trace
 from jsleep.errors import InputError
 
 # Samples converted at a time: few enough to stay in the processor's cache.

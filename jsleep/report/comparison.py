@@ -5,8 +5,8 @@ from typing import Any
 
 from jsleep import plots
 from jsleep.evaluation import Predictions
-from jsleep.report import findings
-from jsleep.report.findings import INTERVALS, Section, estimate, rows_height, shown, spread
+from jsleep.report import comparison_sections
+from jsleep.report.comparison_sections import INTERVALS, Section, estimate, rows_height, shown, spread
 from jsleep.report.manuscript import Figure, Table
 from jsleep.report.pages import render
 from jsleep.report.terminal import print_table, printable
@@ -46,7 +46,11 @@ class Report:
             _training(rows),
         ]
         if analysis:
-            sections = [findings.scorers(analysis), *sections, *findings.further(analysis, predictions or {})]
+            sections = [
+                comparison_sections.scorers(analysis),
+                *sections,
+                *comparison_sections.further(analysis, predictions or {}),
+            ]
         # A section whose tables are empty does not apply.
         self.sections = [section for section in sections if any(table.rows for table in section.tables)]
         self.tables = [table for section in self.sections for table in section.tables]
@@ -184,7 +188,9 @@ def _differences(rows: Sequence[Row]) -> Section:
         if f"{key}_difference" in row
     ]
     subtracted = f"Each run minus {_name(rows[0])}, on the epochs in common"
-    return Section("Differences", [findings.differences_table("differences", subtracted, "Run", cells)])
+    return Section(
+        "Differences", [comparison_sections.differences_table("differences", subtracted, "Run", cells)]
+    )
 
 
 def _training(rows: Sequence[Row]) -> Section:

@@ -16,7 +16,7 @@ from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.night import EPOCH_SECONDS, Night
 from jsleep.data.recordings.channels import same_channel
 from jsleep.data.recordings.montage import Montage
-from jsleep.data.recordings.recording import open_recording
+from jsleep.data.recordings.opening import open_recording
 from jsleep.errors import InputError, check_problems, suggestion
 from jsleep.model import Model, load_model
 from jsleep.runs import outputs, provenance, results

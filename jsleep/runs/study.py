@@ -12,7 +12,7 @@ from jsleep.config import SIMULATED, Config, Tag, override, tagged
 from jsleep.data.cohorts import copies
 from jsleep.data.cohorts.cohort import Cohort, Entry, clues_of, unidentified
 from jsleep.data.cohorts.consensus import CONSENSUS, UNANIMOUS
-from jsleep.data.cohorts.loaded import Loaded, LoadedCohort
+from jsleep.data.cohorts.in_memory import Loaded, LoadedCohort
 from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.cohorts.subjects import Clues, assumption, groups
 from jsleep.errors import InputError, suggestion

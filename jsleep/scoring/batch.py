@@ -13,7 +13,7 @@ from jsleep.data.recordings.units import given_scale
 from jsleep.errors import InputError
 from jsleep.evaluation.metrics import HEADLINE
 from jsleep.files import DiskFull, csv_text
-from jsleep.scoring.inputs import find_recordings, output_names, unused
+from jsleep.scoring.batch_files import find_recordings, output_names, unused
 from jsleep.scoring.lights import Moment, parse_moment
 from jsleep.scoring.outputs import bids_stem, check_formats
 from jsleep.scoring.scored_night import ScoredNight

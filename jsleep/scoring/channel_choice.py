@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from jsleep import data
 from jsleep.data.loading import check_readable
 from jsleep.data.recordings.brain_channels import brain_channels
-from jsleep.data.recordings.traces import Recording
+from jsleep.data.recordings.recording import Recording
 from jsleep.errors import InputError
 
 if TYPE_CHECKING:

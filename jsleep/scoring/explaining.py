@@ -15,7 +15,7 @@ from jsleep.scoring.combining import combined
 from jsleep.scoring.staged_night import StagedNight
 
 if TYPE_CHECKING:
-    from jsleep.explain.uncertain import Explained
+    from jsleep.explain.single_epochs import Explained
     from jsleep.model import Model
 
 _MOST = 4
@@ -28,7 +28,7 @@ def explanations(scored: StagedNight, model: "Model") -> tuple["Explained", ...]
 
     Where channels were combined, it is of the channel that supports the given stages most.
     """
-    from jsleep.explain.uncertain import explain_epochs
+    from jsleep.explain.single_epochs import explain_epochs
 
     epochs: list[int] = []
     for run in stretches.least_confident(scored.confidence):

@@ -14,7 +14,7 @@ from jsleep.data.cohorts.copies import Marks, marks_of
 from jsleep.data.cohorts.file_names import short_name
 from jsleep.data.cohorts.listing import patient_of
 from jsleep.data.cohorts.subjects import Clues, Evidence, identify
-from jsleep.data.recordings.recording import montage_of
+from jsleep.data.recordings.opening import montage_of
 from jsleep.errors import InputError
 from jsleep.runs.people import People, Trace
 

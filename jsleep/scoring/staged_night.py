@@ -14,7 +14,7 @@ from jsleep.scoring.combining import Vote
 from jsleep.scoring.expert import pair_with_expert
 
 if TYPE_CHECKING:
-    from jsleep.explain.uncertain import Explained
+    from jsleep.explain.single_epochs import Explained
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

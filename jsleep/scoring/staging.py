@@ -18,11 +18,11 @@ from jsleep.data.quality.faults import NONE, holds_no_brain, spans, tally
 from jsleep.data.recordings import units
 from jsleep.data.recordings.channels import Kind
 from jsleep.data.recordings.edf_header import is_simulated
-from jsleep.data.recordings.mne_recording import files_of
+from jsleep.data.recordings.mne_files import files_of
 from jsleep.data.recordings.montage import Montage
-from jsleep.data.recordings.recording import open_recording
+from jsleep.data.recordings.opening import open_recording
+from jsleep.data.recordings.recording import Recording
 from jsleep.data.recordings.recording_files import stem
-from jsleep.data.recordings.traces import Recording
 from jsleep.errors import InputError
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
 from jsleep.scoring.combining import Vote, combined, votes_of

@@ -63,6 +63,7 @@ def compare(command):
     return compare
 
 
+@pytest.mark.slow
 def test_dod_h_gives_the_figures_of_its_authors_program(compare, real_data):
     scorers = ",".join(map(str, sorted((real_data / "dod-h/scorers").iterdir())))
     rows = compare(
@@ -288,6 +289,7 @@ def test_the_folders_of_release_0_1_0_are_compared(compare):
     assert [float(row["kappa"]) for row in rows.values()] == [results["kappa"]] * 2
 
 
+@pytest.mark.slow
 def test_a_cohort_is_trained_on_its_consensus_and_tested_against_every_scorer(compare):
     cohort, rng, scorings, rows = SimulatedCohort(3, 40), np.random.default_rng(0), {}, []
     for (recording, _), entry in zip(

@@ -12,7 +12,7 @@ from jsleep import data
 from jsleep.data.cohorts import public, sleep_edf
 from jsleep.data.recordings import edf
 from jsleep.data.recordings.edf_header import read_header
-from jsleep.data.recordings.recording import open_recording
+from jsleep.data.recordings.opening import open_recording
 from jsleep.errors import InputError
 from tests.data.writers import write_edf
 

@@ -26,6 +26,7 @@ def night(truth, predicted, **columns):
 
 
 @given(st.lists(st.floats(0, 1) | st.sampled_from([0.01, 0.04]), min_size=1, max_size=8))
+@pytest.mark.slow
 def test_holm_is_that_of_statsmodels(p_values):
     assert holm([None, *p_values]) == pytest.approx([None, *multipletests(p_values, method="holm")[1]])
 

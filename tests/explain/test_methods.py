@@ -10,7 +10,7 @@ import scipy.signal
 
 from jsleep import explain
 from jsleep.errors import InputError
-from jsleep.explain.uncertain import explain_epochs
+from jsleep.explain.single_epochs import explain_epochs
 from jsleep.training.traced_scoring import NotTraceableError
 from tests.systems.examples import night_of
 

@@ -14,6 +14,7 @@ from tests.tiny import ROOT
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_the_page_explains_each_epoch_by_a_channel_that_is_usable_in_it(tmp_path):
     model, cohort = load_model(ROOT / "tests/fixtures/format-1/models/cnn1d"), SimulatedCohort(1, 40)
     night = cohort.load(cohort.entries[0], ["C4-M1", "F4-M1"], 100)

@@ -55,6 +55,7 @@ def test_each_kind_has_one_name_a_column(kind, orders, count):
     assert len(set(features.frft_feature_names(orders, kind))) == count
 
 
+@pytest.mark.slow
 def test_all_features_of_each_magnitude_match_the_peers_under_vmap():
     x, orders = eeg_like(2, 3000), (0.3, 1.0)
     found = peers.peer_plain(x.astype(float))
@@ -81,12 +82,14 @@ def test_failing_electrodes_give_finite_features_and_gaps_stay_apart(function, s
 
 
 @both_sets
+@pytest.mark.slow
 def test_any_leading_axes_lower_for_cuda_and_tpu(function, shape):
     x = np.zeros((7, 19, 3000), np.float32)
     assert jax.eval_shape(function, x).shape == (7, 19, *shape)
     assert_lowers_for_accelerators(function, x)
 
 
+@pytest.mark.slow
 def test_a_night_is_filtered_as_one_signal_on_each_side_of_a_gap():
     x = eeg_like(75, 3000) + 50
     x[70] = np.nan

@@ -117,6 +117,7 @@ def test_a_file_in_the_folders_place_costs_no_result(tmp_path):
     assert (tmp_path / "results.json").exists() and (tmp_path / "manuscript").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_finished_run_gives_the_same_files_again_with_the_systems_own(tmp_path, drawn_figures):
     rng, words = np.random.default_rng(0), {"caption": "c", "x_label": "x", "y_label": "y"}
     own = [
@@ -138,6 +139,7 @@ def test_a_finished_run_gives_the_same_files_again_with_the_systems_own(tmp_path
     assert first["captions.md"].count(b"toy (simulated)") == sum(name.endswith(".pdf") for name in first)
 
 
+@pytest.mark.slow
 def test_files_are_written_to_a_bucket_and_cleared_there():
     script = """
 from jsleep.report import manuscript

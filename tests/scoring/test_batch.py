@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from jsleep import scoring
 from jsleep.errors import InputError
-from jsleep.scoring.inputs import output_names
+from jsleep.scoring.batch_files import output_names
 from tests.data.other_formats import WRITERS, write_split_fif
 from tests.scoring.nights import ToneModel, read_rows, write_night
 

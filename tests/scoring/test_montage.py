@@ -106,6 +106,7 @@ def test_a_label_that_promises_no_eeg_does_not_let_noise_through(tmp_path):
 
 
 @pytest.mark.parametrize("channels", [None, ["F4-M1", "E1-M2"]])
+@pytest.mark.slow
 def test_evaluating_a_cohort_gives_the_stages_of_scoring_each_night(tmp_path, starter, channels):
     montages = {"a": ["C4-M1", "F4-M1", "E1-M2"], "b": ["F4-M1", "E1-M2", "O2-M1"]}
     (tmp_path / "nights").mkdir()
@@ -126,6 +127,7 @@ def test_evaluating_a_cohort_gives_the_stages_of_scoring_each_night(tmp_path, st
     assert "combined epoch by epoch" in (tmp_path / "out/manuscript/methods.md").read_text()
 
 
+@pytest.mark.slow
 def test_a_lost_half_of_a_real_night_is_marked_and_does_not_disturb_the_other(real_data, starter):
     night = next(lost_electrodes.nights_of(data.open_cohort(real_data / "ucd-nights")))
     _, when_flat = lost_electrodes.half_lost(night, True, lost_electrodes.flat, starter)

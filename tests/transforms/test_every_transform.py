@@ -66,7 +66,10 @@ print(*sorted({m.split(".")[1] for m in sys.modules if m.startswith("jsleep.")})
 import jsleep.features, jsleep.features.selection
 print(*(m for m in ("scipy.signal", "scipy.stats", "sklearn") if m in sys.modules))
 """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["kernels", "transforms"]
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == [
+        "kernels",
+        "transforms",
+    ]
 
 
 @every

@@ -16,7 +16,7 @@ from jsleep.data.hypnograms.overrides import Overrides
 from jsleep.data.hypnograms.reading import read_hypnogram
 from jsleep.data.recordings import prepared
 from jsleep.data.recordings.edf_header import read_header
-from jsleep.data.recordings.recording import open_recording
+from jsleep.data.recordings.opening import open_recording
 from jsleep.data.recordings.recording_files import needs_mne
 from jsleep.errors import InputError
 

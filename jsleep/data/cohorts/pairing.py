@@ -17,7 +17,7 @@ from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.reading import NOT_A_HYPNOGRAM
 from jsleep.data.recordings import prepared, recording_files
 from jsleep.data.recordings.edf_header import is_sound, read_header
-from jsleep.data.recordings.recording import montage_of
+from jsleep.data.recordings.opening import montage_of
 from jsleep.errors import InputError
 
 _Word = tuple[str, int]

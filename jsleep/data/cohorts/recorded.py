@@ -18,9 +18,9 @@ from jsleep.data.hypnograms.table_format import format_by_name
 from jsleep.data.loading import load_night
 from jsleep.data.night import UNSCORED, Night
 from jsleep.data.recordings.edf_header import is_simulated
-from jsleep.data.recordings.mne_recording import files_of
+from jsleep.data.recordings.mne_files import files_of
 from jsleep.data.recordings.montage import meanings_in
-from jsleep.data.recordings.recording import montage_of, open_recording
+from jsleep.data.recordings.opening import montage_of, open_recording
 from jsleep.errors import InputError
 
 # Part of every fingerprint. Raise it when the same files come to load differently.

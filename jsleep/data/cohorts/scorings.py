@@ -12,7 +12,8 @@ from jsleep.data.hypnograms.grid import TOLERANCE_SECONDS
 from jsleep.data.hypnograms.hypnogram import Hypnogram
 from jsleep.data.hypnograms.reading import NoSuchScorerError, SeveralScoringsWarning
 from jsleep.data.night import UNSCORED
-from jsleep.data.recordings.recording import Recording, open_recording
+from jsleep.data.recordings.opening import open_recording
+from jsleep.data.recordings.recording import Recording
 from jsleep.errors import InputError
 
 

@@ -18,7 +18,7 @@ from jsleep.data.loading import load_night
 from jsleep.data.night import STAGES, FeatureTable, Night, faults_of
 from jsleep.data.quality.faults import NONE, spans, tally
 from jsleep.data.recordings.brain_channels import brain_channels
-from jsleep.data.recordings.recording import open_recording
+from jsleep.data.recordings.opening import open_recording
 from jsleep.errors import InputError
 
 

@@ -25,7 +25,7 @@ from jsleep.data.hypnograms.overrides import Overrides, advice, parse_overrides
 from jsleep.data.hypnograms.rows import Rows
 from jsleep.data.hypnograms.sidecar import DESCRIPTION
 from jsleep.data.hypnograms.table_format import format_by_name, known_format
-from jsleep.data.recordings import mne_recording
+from jsleep.data.recordings import mne_files
 from jsleep.data.recordings.edf_header import check_is_file, is_edf
 from jsleep.data.tables import Table
 from jsleep.errors import InputError, suggestion
@@ -113,7 +113,7 @@ def _open(path: Any, user: labels.Legend, overrides: Overrides) -> list[Any]:
     if not isinstance(path, str | os.PathLike):
         return [annotations.from_object(path)]
     file, source = Path(path), str(Path(path))
-    if (notes := mne_recording.annotations_of(file)) is not None:
+    if (notes := mne_files.annotations_of(file)) is not None:
         return [annotations.from_mne(source, notes)]
     check_is_file(file)
     if is_edf(file):

@@ -10,7 +10,7 @@ import numpy as np
 from jsleep.data.night import EPOCH_SECONDS, masked_as_nan
 from jsleep.data.recordings import channels, units
 from jsleep.data.recordings.montage import Montage
-from jsleep.data.recordings.traces import Recording, Stretch, Trace, exact_rate
+from jsleep.data.recordings.recording import Recording, Stretch, Trace, exact_rate
 from jsleep.errors import InputError
 
 

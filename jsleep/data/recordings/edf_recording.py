@@ -12,7 +12,7 @@ from jsleep.data.recordings import bids, channels, edf, lights, units
 from jsleep.data.recordings.edf_header import Header
 from jsleep.data.recordings.lights import Lights
 from jsleep.data.recordings.montage import Montage, meanings_in
-from jsleep.data.recordings.traces import Recording, Stretch, Trace
+from jsleep.data.recordings.recording import Recording, Stretch, Trace
 from jsleep.errors import InputError
 
 # Time stamps are written with few digits; a record that is later than this starts a new stretch.

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float32
 
 from jsleep.data import clock, limits
-from jsleep.data.recordings import bids, lights, mne_recording
+from jsleep.data.recordings import bids, lights, mne_files
 from jsleep.data.recordings.channels import Kind
 from jsleep.data.recordings.edf_header import is_edf, is_sound, read_header
 from jsleep.data.recordings.montage import Montage, meanings_in
-from jsleep.data.recordings.traces import Recording, Stretch, Trace, exact_rate
+from jsleep.data.recordings.recording import Recording, Stretch, Trace, exact_rate
 from jsleep.errors import InputError
 
 # `eeg` and `misc` are what a channel gets when nobody has said, so they tell nothing.
@@ -51,7 +51,7 @@ def as_recording(raw: Any, source: str, in_memory: bool) -> Recording:
         if len(raw.filenames) > 1 or (listed := bids.lights_beside(path)) == lights.Lights():
             return marked
         # Only a FIF file's own first sample may have a time other than 0.
-        cut = raw.first_time - (mne_recording.open_raw(path).first_time if ".fif" in path.suffixes else 0)
+        cut = raw.first_time - (mne_files.open_raw(path).first_time if ".fif" in path.suffixes else 0)
         return lights.Lights(*(None if at is None else at - cut for at in listed)).or_else(marked)
 
     return Recording(
@@ -105,7 +105,7 @@ def _gaps(raw: Any) -> list[tuple[int, int]]:
 def _read(raw: Any, source: str, channel: int, first: int, last: int, step: int) -> Float32[np.ndarray, " n"]:
     """Samples of one channel in the Raw's unit, read `step` at a time."""
     samples = np.empty(last - first, np.float32)
-    with mne_recording.reading(source):
+    with mne_files.reading(source):
         for start in range(first, last, step):
             block = raw.get_data([channel], start, min(start + step, last), verbose="warning")[0]
             if np.iscomplexobj(block):

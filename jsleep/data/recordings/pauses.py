@@ -16,8 +16,8 @@ from jsleep.data import clock
 from jsleep.data.recordings import brainvision, edf_recording, fif, mne_raw, recording_files
 from jsleep.data.recordings.edf_header import is_sound, read_header
 from jsleep.data.recordings.lights import Lights
+from jsleep.data.recordings.recording import Recording, Stretch
 from jsleep.data.recordings.recording_files import listed
-from jsleep.data.recordings.traces import Recording, Stretch
 from jsleep.errors import InputError
 
 # By the second of a `Raw` at which two pieces meet, the seconds that are missing there; None if nothing says.

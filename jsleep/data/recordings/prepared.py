@@ -12,7 +12,7 @@ from jsleep.data import limits
 from jsleep.data.hypnograms.labels import parse_stage_codes
 from jsleep.data.night import UNSCORED
 from jsleep.data.recordings.arrays import from_array
-from jsleep.data.recordings.traces import Recording
+from jsleep.data.recordings.recording import Recording
 from jsleep.errors import InputError
 
 

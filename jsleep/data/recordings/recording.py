@@ -1,80 +1,93 @@
-"""Opening a recording from a file of any format, or from an MNE `Raw`."""
+"""The one type for a recording of any format, whose samples are read on demand."""
 
-import os
-import warnings
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+import dataclasses
+import datetime
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
 
-from jsleep.data.recordings import edf_recording, mne_raw, mne_recording, pauses, prepared, recording_files
-from jsleep.data.recordings.edf_header import is_edf, read_header
+import numpy as np
+from jaxtyping import Float32
+
+from jsleep.data import limits
+from jsleep.data.recordings import channels
+from jsleep.data.recordings.lights import Lights
 from jsleep.data.recordings.montage import Montage
-from jsleep.data.recordings.traces import Recording
 from jsleep.errors import InputError
 
 
-def open_recording(recording: Any, *, reader: str = "auto") -> Recording:
-    """Opens a path or an MNE `Raw`, to read its samples on demand. `reader` is as for `load_night`."""
-    if isinstance(recording, Recording):
-        return recording
-    if isinstance(recording, str | os.PathLike):
-        path = recording_files.main_file(Path(recording))
-        if recording_files.needs_mne(path):
-            return _from_raw(mne_recording.open_raw(path), str(path), in_memory=False)
-        if prepared.is_prepared(path):
-            return prepared.read(path)
-        return edf_recording.as_recording(read_header(path), reader)
-    if mne_raw.is_raw(recording):
-        source = str(next(iter(recording.filenames), None) or "the MNE Raw")
-        return _from_raw(recording, source, in_memory=True)
-    raise InputError(
-        f"A recording is a path or an MNE Raw, not a {type(recording).__name__}. "
-        "For an array and its rate, use night_from_array."
-    )
+class Stretch(NamedTuple):
+    """A run of samples without a gap: when it starts, how much was stored before it, and its length."""
+
+    onset: float
+    stored_before: Fraction
+    seconds: Fraction
 
 
-def _from_raw(raw: Any, source: str, in_memory: bool) -> Recording:
-    stored = mne_raw.as_recording(raw, source, in_memory)
-    return pauses.with_pauses(stored, pauses.joins_of(raw, stored, open_recording))
+class Trace(NamedTuple):
+    """One channel: `read` gives the stored samples between two positions in µV, and `step` is one bit.
 
-
-def montage_of(recording: Any) -> Montage:
-    """The channels of a path or an MNE `Raw`. Warnings about the recording are left for its loading."""
-    if isinstance(recording, str | os.PathLike) and is_edf(Path(recording)):
-        return edf_recording.montage(read_header(Path(recording)))
-    with warnings.catch_warnings(action="ignore"):
-        return open_recording(recording).montage
-
-
-def is_recording(path: str | os.PathLike[str]) -> bool:
-    """Whether a file is EDF or BDF with more than annotations or stages, or is named as a format that MNE reads.
-
-    A damaged file counts as a recording, so that loading it reports the damage.
-
-    Args:
-      path: any path. One that is missing or cannot be read is not a recording.
+    `unit` is what the file states. Where that is no voltage, the values are taken as µV.
     """
-    return recording_files.holds_signals(Path(path))
+
+    read: Callable[[int, int], Float32[np.ndarray, " samples"]]
+    step: float = 0.0
+    unit: str = "uV"
 
 
-def list_channels(recording: Any) -> tuple[str, ...]:
-    """The names of the channels of a path or an MNE `Raw`. A label that occurs twice is numbered.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recording:
+    """What a recording holds. `source` names it in messages, and `trace` opens a channel by position.
 
-    Args:
-      recording: the path of a recording, or an MNE `Raw`.
+    Attributes:
+      cropped: the seconds that were cut from before `start`.
+      in_memory: it is a user's `Raw`, which may have been cut at its end too.
+      patient: an EDF header's whole patient field, or a `Raw`'s `his_id`.
+      unit_is_given: its unit is the user's word, and not a file's.
+      lights: reads them from the annotations, in seconds from `start`.
+      seams: the seconds at which pieces meet, where nothing says how much time is missing.
+      markers_skip_pauses: its annotations count only the time that was stored.
     """
-    return montage_of(recording).names
+
+    source: str
+    montage: Montage
+    rates: tuple[Fraction, ...]
+    start: datetime.datetime | datetime.time | None
+    stretches: tuple[Stretch, ...]
+    trace: Callable[[int], Trace]
+    cropped: float = 0.0
+    in_memory: bool = False
+    patient: str = dataclasses.field(default="", repr=False)
+    unit_is_given: bool = False
+    lights: Callable[[], Lights] = Lights
+    seams: tuple[float, ...] = ()
+    markers_skip_pauses: bool = False
+
+    def __post_init__(self) -> None:
+        limits.check_duration(self.source, self.seconds)
+
+    @property
+    def seconds(self) -> float:
+        return self.stretches[-1].onset + float(self.stretches[-1].seconds)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.montage.names
+
+    @property
+    def kinds(self) -> tuple[channels.Kind, ...]:
+        return self.montage.kinds
+
+    def choose(self, preferred: Sequence[Sequence[str]]) -> tuple[str, ...]:
+        return self.montage.choose(self.source, preferred)
+
+    def resolve(self, wanted: str) -> channels.Derivation:
+        return self.montage.resolve(self.source, wanted)
 
 
-def choose_channels(recording: Any, preferred: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """The first set in `preferred` that the recording has, or else its only EEG channel.
-
-    Raises an `InputError` that lists the channels present if there is neither. A channel that is marked as bad is
-    not chosen.
-
-    Args:
-      recording: the path of a recording, or an MNE `Raw`.
-      preferred: sets of channel names, best first, such as `[["C4-M1"], ["Fpz-Cz"]]`.
-    """
-    with warnings.catch_warnings(action="ignore"):
-        return open_recording(recording).choose(preferred)
+def exact_rate(source: str, given: Any) -> Fraction:
+    rate = np.asarray(given).item() if isinstance(given, np.ndarray) and given.size == 1 else given
+    if not (isinstance(rate, int | float | np.number | Fraction) and 0 < rate < math.inf):
+        raise InputError(f"{source}: the sampling rate must be a positive number of Hz, not {given!r}.")
+    return Fraction(float(rate)).limit_denominator(10**9)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jsleep.data.night import EPOCH_SECONDS
 from jsleep.data.recordings.channels import Kind
-from jsleep.data.recordings.traces import Recording, Trace
+from jsleep.data.recordings.recording import Recording, Trace
 from jsleep.errors import InputError
 
 # The micro sign as Latin-1 shows it when it was written in another code page, or lost on the way.
