@@ -64,9 +64,9 @@ def test_a_list_of_format_1_is_read_and_a_damaged_one_vouches_for_nothing(tmp_pa
 
 
 def test_the_simulator_replaces_no_other_night(tmp_path):
-    [(recording, _)] = write_cohort(SimulatedCohort(1, 2), tmp_path)
+    [(recording, _)] = write_cohort(SimulatedCohort(1, 5), tmp_path)
     before = recording.read_bytes()
-    write_cohort(SimulatedCohort(1, 2), tmp_path)
+    write_cohort(SimulatedCohort(1, 5), tmp_path)
     with pytest.raises(InputError, match="holds something else"):
-        write_cohort(SimulatedCohort(1, 3), tmp_path)
+        write_cohort(SimulatedCohort(1, 6), tmp_path)
     assert recording.read_bytes() == before and len(list(tmp_path.iterdir())) == 2
