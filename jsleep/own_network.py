@@ -239,7 +239,7 @@ def _job(
     }
     notes = [] if has_subjects else [Note("unidentified", assumption(n_nights, n_nights))]
     system = System(inputs=np.asarray, phases=(phase,))
-    job = make_job(config, system, dataset, assignment, fingerprint=fingerprint, facts=facts, notes=notes)
+    job = make_job(config, system, dataset, assignment, fingerprint, facts, notes)
     if any(len(fold.validation) for fold in job.folds):  # Otherwise there is no best pass to keep.
         system = job.system
     examples = training_examples(dataset, job.folds[0])

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from etils import epath
 
 from jsleep.comparing.comparison import SWEEP, SWEEP_FILES, TABLE_FILES, compare, show
 from jsleep.comparing.score_rows import Row, description, intervals_of
@@ -90,10 +89,11 @@ def run_sweep(
         with quietly():
             for label in (label for number, label in enumerate(runs) if number != only):
                 run_in(runs[label], workdirs[label], overwrite=False)
-    folders = {label: run.path for label, run in workdirs.items()}
-    rows, choice = (
-        _chosen(folders) if sweep.choose_on_validation else (compare(folders, sweep.against_first), None)
-    )
+    choice = None
+    if sweep.choose_on_validation:
+        rows, choice = _chosen(workdirs)
+    else:
+        rows = compare({label: run.path for label, run in workdirs.items()}, sweep.against_first)
     if objection := top.outputs().objection(files):  # Finished runs open all the same.
         Report(sweep.title, rows).print()
         say(f"{objection}, so the table is only printed. Move that file away to get new ones.")
@@ -165,25 +165,25 @@ def _must_share(sweep: Sweep, job: Job) -> dict[str, Any]:
     return shared | {"folds": [(epochs(fold.test), epochs(fold.validation)) for fold in folds]}
 
 
-def _chosen(folders: Mapping[str, epath.Path]) -> tuple[list[Row], tuple[dict[str, Any], Predictions]]:
+def _chosen(workdirs: Mapping[str, Workdir]) -> tuple[list[Row], tuple[dict[str, Any], Predictions]]:
     """The table, and the results and predictions of the choice.
 
     Each fold chooses for itself, because one fold's validation data is another's test data.
     """
-    found = {label: Workdir(folder).results() for label, folder in folders.items()}
+    found = {label: workdir.results() for label, workdir in workdirs.items()}
     accuracy = np.array(
-        [[fold["validation_accuracy"] for fold in own["folds"]] for own in found.values()], float
+        [[fold["validation_accuracy"] for fold in run["folds"]] for run in found.values()], float
     )
     winners = [list(found)[place] for place in accuracy.argmax(axis=0)]
     folds = [found[label]["folds"][place] | {"chosen": label} for place, label in enumerate(winners)]
     rows, parts = [], []
-    for place, (label, own) in enumerate(found.items()):
-        predictions = read_predictions(folders[label], own)
+    for place, (label, run) in enumerate(found.items()):
+        predictions = read_predictions(workdirs[label].path, run)
         parts.append(
             predictions[np.isin(predictions.fold, [f["fold"] for f in folds if f["chosen"] == label])]
         )
         rows.append(
-            description(label, own)
+            description(label, run)
             | {"validation_accuracy": accuracy[place].mean(), "wins": winners.count(label)}
         )
     predictions = results.joined(parts)
@@ -192,12 +192,12 @@ def _chosen(folders: Mapping[str, epath.Path]) -> tuple[list[Row], tuple[dict[st
     choices = "; ".join(f"{label} in {winners.count(label)}" for label in dict.fromkeys(winners))
     summary = first | results.scores(predictions)
     summary |= {
-        "subjects_on_both_sides": any(own["subjects_on_both_sides"] for own in found.values()),
+        "subjects_on_both_sides": any(run["subjects_on_both_sides"] for run in found.values()),
         "notes": [*first["notes"], f"Each fold chose its settings on its own validation data: {choices}."],
         "chosen": winners,
         "folds": folds,
         "config": {
-            k: v for k, v in first["config"].items() if all(own["config"].get(k) == v for own in others)
+            k: v for k, v in first["config"].items() if all(run["config"].get(k) == v for run in others)
         },
         "training_seconds": round(sum(row["training_seconds"] for row in rows), 1),
         **{"n_parameters": None, "published": None, "parts": {}, "curves": {}, "tables": {}},

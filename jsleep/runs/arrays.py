@@ -63,7 +63,7 @@ def dataset_of(
     epoch_seconds: float = EPOCH_SECONDS,
 ) -> tuple[Dataset, str]:
     """The dataset, and a digest of its content."""
-    if not len(inputs) or any(np.ndim(own) != 1 for own in stages):
+    if not len(inputs) or any(np.ndim(night) != 1 for night in stages):
         raise InputError(
             "inputs and stages must be lists with one array for each night: [epochs, ...] and [epochs]."
         )
@@ -81,7 +81,7 @@ def dataset_of(
     digested = spelt if len(set(spelt)) == len(set(owners)) else owners
     columns = columns_of(inputs)
     nights = [checked_inputs(f"inputs[{number}]", night, columns) for number, night in enumerate(inputs)]
-    labels = [_checked_stages(number, own, len(nights[number])) for number, own in enumerate(stages)]
+    labels = [_checked_stages(number, given, len(nights[number])) for number, given in enumerate(stages)]
     joined, first = aligned_empty((sum(map(len, nights)), *nights[0].shape[1:])), 0
     usable, digest, marks = np.empty(len(joined), bool), hashlib.sha256(), []
     for number, night in enumerate(nights):

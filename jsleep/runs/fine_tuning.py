@@ -1,6 +1,6 @@
 """Starting a run from a trained model, for `init_from`."""
 
-from collections.abc import Sequence
+import dataclasses
 
 import numpy as np
 
@@ -8,13 +8,19 @@ from jsleep import model
 from jsleep.config import Config, as_text, config_record, following
 from jsleep.errors import InputError
 from jsleep.runs.extraction import Extracted
+from jsleep.runs.job import Job
 from jsleep.runs.monitor import say
 from jsleep.runs.people import People
+from jsleep.runs.records import Rules
 from jsleep.training import capacity
-from jsleep.training.dataset import Examples
-from jsleep.training.splits import Fold
-from jsleep.training.system import Source, System
-from jsleep.training.trees import PyTree, flattened
+from jsleep.training.cross_validation import training_examples
+from jsleep.training.system import Source
+from jsleep.training.trees import flattened
+
+
+def starting_model(config: Config, rules: Rules) -> model.Model | None:
+    path = rules.starter if config.init_from == model.STARTER else config.init_from
+    return model.load_model(path, config) if path else None
 
 
 def with_sizes_of(start: model.Model, config: Config) -> Config:
@@ -26,10 +32,9 @@ def with_sizes_of(start: model.Model, config: Config) -> Config:
     return sized
 
 
-def starting_variables(
-    config: Config, start: model.Model, system: System, source: Source, examples: Examples
-) -> dict[str, PyTree]:
-    """The starting model's variables, once it is known to fit this run."""
+def starting_from(start: model.Model, job: Job, source: Source) -> Job:
+    """The job with every fold starting from the model's weights, once those are known to fit."""
+    config, system, examples = job.config, job.system, training_examples(job.dataset, job.folds[0])
     for what, theirs, ours in [
         ("classes", start.classes, system.classes),
         ("features", tuple(start.card["feature_names"] or ()), source.feature_names or ()),
@@ -48,12 +53,20 @@ def starting_variables(
             f"--init_from={config.init_from}: the model's network differs from this run's ({name} is "
             f"{shapes[0].get(name)} there and {shapes[1].get(name)} here). Set the sizes in its model.json."
         )
-    return variables
+    observed = job.observed | {"the starting model": start.card["weights_sha256"]}
+    return dataclasses.replace(job, pretrained=variables, observed=observed)
 
 
-def seen_before(config: Config, known: People, extracted: Extracted, folds: Sequence[Fold]) -> str:
+def people_of(start: model.Model) -> list[dict[str, list[str]]]:
+    """The records of those whom the starting weights were trained on, for the new model's card."""
+    known = People(start.card)
+    return [known.records[place] for place in sorted(known.of_member[0])]
+
+
+def seen_before(start: model.Model, job: Job, extracted: Extracted) -> str:
     """What is wrong if the starting weights were trained on someone whom this run tests."""
-    tested = np.unique(extracted.dataset.night[np.concatenate([fold.test for fold in folds])])
+    config, known = job.config, People(start.card)
+    tested = np.unique(job.dataset.night[np.concatenate([fold.test for fold in job.folds])])
     subjects = {extracted.nights[place].subject for place in tested}
     seen = [
         night

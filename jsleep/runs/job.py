@@ -68,7 +68,6 @@ def make_job(
     system: System,
     dataset: Dataset,
     assignment: Assignment | None,
-    *,
     fingerprint: str,
     facts: Mapping[str, Any],
     notes: Sequence[Note],

@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jsleep import model
 from jsleep.config import AT_RANDOM, BY_COHORT, Config, built, override
 from jsleep.data.cohorts.split_table import read_split
 from jsleep.errors import InputError, suggestion
@@ -18,7 +18,6 @@ from jsleep.runs.extraction import Extracted, extract
 from jsleep.runs.forecast import short_schedule_warning
 from jsleep.runs.job import Job, make_job
 from jsleep.runs.monitor import Note, quietly
-from jsleep.runs.people import People
 from jsleep.runs.records import Rules
 from jsleep.runs.study import (
     Study,
@@ -31,67 +30,58 @@ from jsleep.runs.study import (
     person_apart,
     trained_on_facts,
 )
-from jsleep.training.cross_validation import training_examples
 from jsleep.training.splits import TEST, TRAIN, VALIDATION, Assignment, assigned, side_of
 from jsleep.training.system import Source, System
 
 
 def prepare(config: Config, begun_with: Rules | None = None) -> Job:
     """The job of a new run, or of one that has `begun_with` these rules."""
-    rules, start = begun_with or Rules(), None
-    if config.init_from:
-        path = rules.starter if config.init_from == model.STARTER else config.init_from
-        start = model.load_model(path, config)
-        config = config if begun_with else fine_tuning.with_sizes_of(start, config)
+    rules = begun_with or Rules()
+    start = fine_tuning.starting_model(config, rules)
+    if start and not begun_with:
+        config = fine_tuning.with_sizes_of(start, config)
 
+    # Open the cohorts, build the system, and compute every night's inputs.
     study, system = open_system(config, begun_with)
     extracted = extract(config, system, study, rules.spare_dead_channels)
-    if rules.first_reading:
-        extracted = _as_first_read(config, rules, extracted)
-    assignment, fold_notes = _own_folds(config, system, study, extracted, rules.manifest_folds)
+    extracted = _as_first_read(config, rules, extracted)
+    dataset, nights = extracted.dataset, extracted.nights
+
+    # Make the folds.
+    assignment, fold_notes = _own_folds(config, system, study, dataset.subject_names, rules)
     facts, night_notes = _facts(config, system, study, extracted, has_own_folds=bool(assignment))
     notes = [*study.notes, *fold_notes, *extracted.notes, *night_notes, *published.additions_note(config)]
-    job = make_job(
-        config,
-        system,
-        extracted.dataset,
-        assignment,
-        fingerprint=extracted.fingerprint,
-        facts=facts,
-        notes=notes,
-    )
+    job = make_job(config, system, dataset, assignment, extracted.fingerprint, facts, notes)
 
-    leaks = [
-        copy_among(extracted.nights, extracted.traces),
-        "" if rules.refuse_leaks else person_apart(study.nights),
-    ]
-    pretrained, inherited = None, []
-    observed: identity.Marks = {identity.INPUTS: extracted.summary}
-    if start:
-        examples, known = training_examples(job.dataset, job.folds[0]), People(start.card)
-        pretrained = fine_tuning.starting_variables(config, start, system, study.source, examples)
-        inherited = [known.records[place] for place in sorted(known.of_member[0])]
-        leaks.append(fine_tuning.seen_before(config, known, extracted, job.folds))
-        observed["the starting model"] = start.card["weights_sha256"]
-    leaks = [leak for leak in leaks if leak]
-    if leaks and rules.refuse_leaks:
-        raise InputError(leaks[0])
-    excuse = "This run began before that was refused, and its scores are inflated."
-
-    save_model = functools.partial(model_card.save_model, config, system, study.source, extracted, inherited)
+    # Add what only a run on files has.
+    people = fine_tuning.people_of(start) if start else []
+    save_model = functools.partial(model_card.save_model, config, system, study.source, extracted, people)
     job = dataclasses.replace(
         job,
-        notes=[*job.notes, *(Note("leak", f"{leak} {excuse}") for leak in leaks)],
-        facts=facts | {"subjects_on_both_sides": bool(leaks)},
         contents=extracted.contents,
-        observed=observed,
+        observed={identity.INPUTS: extracted.summary},
         bits=extracted.bits,
         cohorts=cohort_facts(extracted.tested) if len(study.parts) > 1 else {},
-        pretrained=pretrained,
         caution=functools.partial(short_schedule_warning, config),
-        explain=functools.partial(explanations, study.source, extracted.nights, config.explained_epochs),
+        explain=functools.partial(explanations, study.source, nights, config.explained_epochs),
         save_model=save_model if system.phases else None,
     )
+    if start:
+        job = fine_tuning.starting_from(start, job, study.source)
+
+    # Refuse a leak. A run that began before it was refused goes on, and says so.
+    leaks = [
+        copy_among(nights, extracted.traces),
+        "" if rules.refuse_leaks else person_apart(study.nights),
+        fine_tuning.seen_before(start, job, extracted) if start else "",
+    ]
+    for leak in filter(None, leaks):
+        if rules.refuse_leaks:
+            raise InputError(leak)
+        note = Note("leak", f"{leak} This run began before that was refused, and its scores are inflated.")
+        job = dataclasses.replace(
+            job, notes=[*job.notes, note], facts=facts | {"subjects_on_both_sides": True}
+        )
     if not begun_with:
         _refuse_unread_settings(job, study.source)
     return job
@@ -115,9 +105,9 @@ def open_system(config: Config, begun_with: Rules | None = None) -> tuple[Study,
 
 
 def _own_folds(
-    config: Config, system: System, study: Study, extracted: Extracted, manifest_folds: bool
+    config: Config, system: System, study: Study, present: Sequence[str], rules: Rules
 ) -> tuple[Assignment | None, list[Note]]:
-    """The folds that `test_data`, `split` or a manifest gives, if any."""
+    """The folds that `test_data`, `split` or a manifest gives, if any. `present` have a usable night."""
     has_test_data, has_split = study.parts[-1].is_test, config.split not in ("", AT_RANDOM)
     if has_test_data and config.split:
         raise InputError("--test_data decides who is tested, so it cannot go with --split.")
@@ -125,20 +115,15 @@ def _own_folds(
     if (is_shortcut or system.split.by == "epoch") and (has_test_data or (has_split and not is_shortcut)):
         raise InputError("This protocol assigns epochs to folds, so it cannot take --split or --test_data.")
 
+    nights = study.nights
     listed = [
-        (night.subject, night.entry.fold) for night in study.nights if night.entry.fold and manifest_folds
+        (night.subject, night.entry.fold) for night in nights if night.entry.fold and rules.manifest_folds
     ]
-    everyone, present = {night.subject for night in study.nights}, extracted.dataset.subject_names
+    everyone = {night.subject for night in nights}
     assignment, of_column = None, "The manifest's fold column is not used."
     if has_test_data:
-        validating = {subject for subject, label in listed if side_of(label) == VALIDATION}
-        sides = [
-            (
-                night.subject,
-                TEST if night.part.is_test else VALIDATION if night.subject in validating else TRAIN,
-            )
-            for night in study.nights
-        ]
+        trained = {subject: VALIDATION for subject, label in listed if side_of(label) == VALIDATION}
+        sides = [(n.subject, TEST if n.part.is_test else trained.get(n.subject, TRAIN)) for n in nights]
         assignment = assigned("--test_data", sides, present, absent=everyone)
         of_column = "Of the manifest's fold column, only `validation` is used."
     elif config.split == BY_COHORT:
@@ -146,8 +131,8 @@ def _own_folds(
             raise InputError(
                 "--split=cohort leaves each cohort out in turn, so it needs several: --data=A,B."
             )
-        check_sides(study.nights, lambda night: night.part)
-        tests = {part.name: [n.subject for n in study.nights if n.part is part] for part in study.parts}
+        check_sides(nights, lambda night: night.part)
+        tests = {part.name: [n.subject for n in nights if n.part is part] for part in study.parts}
         assignment = Assignment({name: tuple(dict.fromkeys(people)) for name, people in tests.items()})
     elif has_split:
         if not (path := Path(os.path.expanduser(config.split))).exists():
@@ -183,6 +168,7 @@ def _facts(
         "night_lengths": dict(zip(dataset.night_names, np.bincount(dataset.night).tolist(), strict=True)),
         "protocol": config.protocol,
         "n_skipped": n_skipped,
+        "subjects_on_both_sides": False,
         **counts,
         "additions": published.additions(config),
         "published": published.figures(config, system, cohort.name, n_skipped) if is_comparable else None,
@@ -195,7 +181,7 @@ def _facts(
 
 def _as_first_read(config: Config, rules: Rules, extracted: Extracted) -> Extracted:
     """With the files' digests under the reading settings with which the run began."""
-    then = override(config, rules.first_reading)
+    then = override(config, rules.first_reading) if rules.first_reading else config
     if then == config:
         return extracted
     with quietly():

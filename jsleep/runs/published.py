@@ -3,13 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jsleep.config import (
-    Config,
-    Tag,
-    as_text,
-    tagged,
-    without_additions,
-)
+from jsleep.config import Config, Tag, as_text, tagged, without_additions
 from jsleep.runs.monitor import Note
 from jsleep.training.system import System
 
