@@ -32,7 +32,7 @@ from jsleep.training.stack import Stack
 from jsleep.training.system import Phase, Source
 from jsleep.training.traced_quality import usable_channels
 from jsleep.training.trees import PyTree, flattened, nested, stacked, unstacked
-from jsleep.transforms._common import unmasked
+from jsleep.transforms.arguments import unmasked
 
 __all__ = ["Model", "load_model"]
 

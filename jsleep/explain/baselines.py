@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float32, Int
 
 from jsleep.data.night import EPOCH_SECONDS, Night
 from jsleep.errors import InputError
-from jsleep.transforms._common import unmasked
+from jsleep.transforms.arguments import unmasked
 
 _FRAME_SECONDS = 3
 _FITTED_HZ = (1, 30)

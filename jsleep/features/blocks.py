@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 from jsleep import transforms
 from jsleep.errors import InputError
 from jsleep.features import nightly
-from jsleep.features._epochs import FS, SAMPLES, require_epochs
-from jsleep.transforms._common import Signal, in_batches, ratio, transform, unless_nan, unmasked
+from jsleep.features.epochs import FS, SAMPLES, require_epochs
+from jsleep.transforms.arguments import Signal, transform, unmasked
+from jsleep.transforms.arithmetic import in_batches, ratio, unless_nan
 
 BANDS = {
     "delta": (0.5, 4),

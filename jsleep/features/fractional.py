@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from jsleep import transforms
 from jsleep.errors import InputError, suggestion
-from jsleep.features._epochs import FS, SAMPLES, require_epochs
-from jsleep.transforms._common import Signal, in_batches, root, transform, unless_nan
+from jsleep.features.epochs import FS, SAMPLES, require_epochs
+from jsleep.transforms.arguments import Signal, transform
+from jsleep.transforms.arithmetic import in_batches, root, unless_nan
 
 ORDERS = (0.1, 0.3, 0.5, 0.6)
 KINDS = ("selected", "plain", "all", "fractional")

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsleep.transforms._common import namespace
+from jsleep.transforms.arithmetic import namespace
 
 Moments = tuple[Float[np.ndarray, " features"], Float[np.ndarray, " features"]]
 # The training fold counts for this many epochs of each stage, so it stands in for a stage that a recording lacks.

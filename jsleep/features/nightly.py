@@ -22,7 +22,8 @@ from jaxtyping import Bool, Float
 from jsleep.errors import InputError
 from jsleep.kernels import device
 from jsleep.runtime import in_threads
-from jsleep.transforms._common import namespace, unmasked
+from jsleep.transforms.arguments import unmasked
+from jsleep.transforms.arithmetic import namespace
 from jsleep.transforms.filters import edge_padding, filter_runs
 
 _FILTERED_AT_ONCE = 2**16

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Float32, Int
 from jsleep.data.night import FeatureTable, Night
 from jsleep.features import nightly
 from jsleep.features.nightnet_epochs import BAND_EDGES, N_BANDS, N_SLOW, N_SUMMARY, measure
-from jsleep.transforms._common import namespace
+from jsleep.transforms.arithmetic import namespace
 
 # The features that every nightnet has. Others may follow.
 N_BASIC = N_BANDS + N_SUMMARY

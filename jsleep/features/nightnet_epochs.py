@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jsleep.data.night import EPOCH_SECONDS
 from jsleep.kernels.device import unfused
 from jsleep.transforms import fft
-from jsleep.transforms._common import along, centred, matmul, ratio, root
+from jsleep.transforms.arithmetic import along, centred, matmul, ratio, root
 
 FS = 100
 BAND_EDGES = (0.5, 1, 1.5, 2, 2.5, 3.5, 4.5, 5.5, *range(7, 16), 16.5, 19.5, 23.5, 28, 33, 39)

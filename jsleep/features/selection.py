@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsleep.errors import InputError
-from jsleep.transforms._common import unmasked
+from jsleep.transforms.arguments import unmasked
 
 Table = Float[np.ndarray, "rows columns"]
 Labels = Int[np.ndarray, " rows"]

@@ -13,7 +13,7 @@ from jsleep.data.night import EPOCH_SECONDS, UNSCORED
 from jsleep.errors import InputError
 from jsleep.training.dataset import Dataset, aligned_empty
 from jsleep.training.inputs import finite_rows
-from jsleep.transforms._common import unmasked
+from jsleep.transforms.arguments import unmasked
 
 Columns = tuple[Any, ...] | None
 

@@ -33,8 +33,8 @@ from jsleep.runs.study import (
 )
 from jsleep.runs.workdir import OUTPUTS, Workdir
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
-from jsleep.scoring.provenance import marks_for, without
 from jsleep.scoring.staging import kinds_in, staged
+from jsleep.scoring.unseen_folds import marks_for, without_seen
 
 _SETTINGS = tagged(Tag.READING)
 
@@ -208,7 +208,7 @@ def _evaluated(trained: Model, people: People, listed: StudyNight, seen: set[int
     trace = Trace(listed.clues, marks_for(trained, night, path), cohort.fingerprint(listed.entry))
     seen |= people.known_as(trace)
     try:
-        trained = without(trained, people, seen)
+        trained = without_seen(trained, people, seen)
     except InputError as error:
         raise InputError(f"{error} {listed.part.advice}") from error
     if isinstance(night, Night):

@@ -13,7 +13,7 @@ from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.report import system_panels
-from jsleep.report.training import RunReport
+from jsleep.report.run_report import RunReport
 from jsleep.report.wording import failure
 from jsleep.runs.job import Job
 from jsleep.runs.monitor import say

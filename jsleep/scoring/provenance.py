@@ -1,22 +1,7 @@
-"""What a model was trained on: what a reader of a scored night should know, and which folds may stage it."""
+"""What a reader of a scored night should know of the model, and of what it was trained on."""
 
-import contextlib
-import os
-import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
-
-from jsleep.data import FeatureTable, Night, load_night, same_channel
-from jsleep.data.cohorts.copies import Marks, marks_of
-from jsleep.data.cohorts.file_names import short_name
-from jsleep.data.cohorts.listing import patient_of
-from jsleep.data.cohorts.subjects import Clues, Evidence, identify
-from jsleep.data.recordings.opening import montage_of
-from jsleep.errors import InputError
-from jsleep.runs.people import People, Trace
 
 if TYPE_CHECKING:
     from jsleep.model import Model
@@ -40,51 +25,6 @@ def provenance(model: "Model") -> dict[str, Any]:
         },
         "scores": card["scores"],
     }
-
-
-def unseen_model(model: "Model", night: Night, recording: Any = None) -> "Model":
-    """The folds that were trained on neither this night nor its person, for a comparison with an expert.
-
-    `recording` is what the night was loaded from.
-    """
-    if model.is_starter:
-        return model
-    clues = Clues()
-    if isinstance(recording, str | os.PathLike):
-        path = Path(os.path.abspath(recording))
-        # Whether its folder names the person is not known, so it is tried both ways.
-        files = [Path(path.name), Path(path.parent.name, path.name)]
-        found = [
-            identify([Evidence(short_name(path), file, patient=patient_of(path))])[0][1] for file in files
-        ]
-        clues = Clues(*(frozenset().union(*kind) for kind in zip(*found, strict=True)))
-    people = People(model.card)
-    return without(model, people, people.known_as(Trace(clues, marks_for(model, night, recording))))
-
-
-def marks_for(model: "Model", night: Night | FeatureTable, recording: Any = None) -> Marks:
-    """A night's marks, with those of the model's own channels if the recording has them and the night does not."""
-    marks = marks_of(night)
-    if isinstance(night, Night) and isinstance(recording, str | os.PathLike) and not model.is_starter:
-        others = [c for c in model.channels if not any(same_channel(c, name) for name in night.channels)]
-        if others and montage_of(recording).offers(others):
-            with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-                marks = np.union1d(marks, marks_of(load_night(recording, None, others, night.fs)))
-    return marks
-
-
-def without(model: "Model", people: People, seen: set[int]) -> "Model":
-    """The model without the members that were trained on any of the subjects `seen`, as numbered in `people`."""
-    if not seen:
-        return model
-    from jsleep.model import members_of
-
-    if places := [place for place, subjects in enumerate(people.of_member) if subjects.isdisjoint(seen)]:
-        return members_of(model, places)
-    raise InputError(
-        "the model was trained on this night or this person, and has no fold that was not, so its agreement with "
-        "the expert would be inflated. Use the folds of a cross-validation, or other people's nights."
-    )
 
 
 def caution(model: Mapping[str, Any]) -> str:

@@ -27,8 +27,9 @@ from jsleep.errors import InputError
 from jsleep.scoring.channel_choice import check_channel_count, default_night, takes_any_channel
 from jsleep.scoring.combining import Vote, combined, votes_of
 from jsleep.scoring.lights import Moment, in_bed, parse_moment
-from jsleep.scoring.provenance import provenance, unseen_model
+from jsleep.scoring.provenance import provenance
 from jsleep.scoring.scored_night import ScoredNight
+from jsleep.scoring.unseen_folds import unseen_model
 
 if TYPE_CHECKING:
     from jsleep.model import Model

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsleep.errors import InputError, suggestion
 from jsleep.training.dataset import Examples, Rows
-from jsleep.transforms._common import namespace
+from jsleep.transforms.arithmetic import namespace
 
 PADDING = -1
 Sampling = Literal["cut", "all", "balanced"]

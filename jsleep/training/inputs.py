@@ -12,7 +12,7 @@ from jsleep.data.recordings import units
 from jsleep.errors import InputError
 from jsleep.features.nightly import only
 from jsleep.training.system import System
-from jsleep.transforms._common import namespace
+from jsleep.transforms.arithmetic import namespace
 
 
 def night_inputs(system: System, night: Night | FeatureTable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ from jsleep.training.feed import Batch, Chunk, Feed, Supply, Table, scan_steps, 
 from jsleep.training.stack import Stack
 from jsleep.training.system import NotSown, Phase
 from jsleep.training.trees import PyTree, stacked, unstacked
-from jsleep.transforms._common import namespace
+from jsleep.transforms.arithmetic import namespace
 
 # Is told the share of the work that is done.
 Advance = Callable[[float], None]

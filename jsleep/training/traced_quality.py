@@ -16,7 +16,7 @@ from jsleep.data.recordings.channels import channel_kind
 from jsleep.features.nightly import only
 from jsleep.training.inputs import finite_rows
 from jsleep.transforms import fft
-from jsleep.transforms._common import namespace
+from jsleep.transforms.arithmetic import namespace
 
 
 def usable_channels(

@@ -7,16 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsleep.transforms._common import (
-    Scalars,
-    Signal,
-    along,
-    centred,
-    matmul,
-    ratio,
-    require_samples,
-    transform,
-)
+from jsleep.transforms.arguments import Scalars, Signal, require_samples, transform
+from jsleep.transforms.arithmetic import along, centred, matmul, ratio
 
 # What is left of a sum counts as zero below this share of it.
 _ROUNDING = 1e-6

@@ -10,19 +10,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jsleep.kernels.device import unfused
-from jsleep.transforms._common import (
-    Scalars,
-    Signal,
-    along,
-    in_batches,
-    log,
-    matmul,
-    ratio,
-    require_samples,
-    root,
-    transform,
-    unless_nan,
-)
+from jsleep.transforms.arguments import Scalars, Signal, require_samples, transform
+from jsleep.transforms.arithmetic import along, in_batches, log, matmul, ratio, root, unless_nan
 from jsleep.transforms.statistics import median, zero_crossings
 
 

@@ -13,15 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jsleep.transforms._common import (
-    Signal,
-    along,
-    frozen,
-    matmul,
-    require_samples,
-    transform,
-    typical_sample,
-)
+from jsleep.transforms.arguments import Signal, frozen, require_samples, transform
+from jsleep.transforms.arithmetic import along, matmul, typical_sample
 
 Sections = Sequence[Sequence[float]] | ArrayLike
 

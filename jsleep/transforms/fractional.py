@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Num
 
 from jsleep.transforms import fft
-from jsleep.transforms._common import along, as_signal, in_batches
+from jsleep.transforms.arguments import as_signal
+from jsleep.transforms.arithmetic import along, in_batches
 
 _BATCH = 16
 

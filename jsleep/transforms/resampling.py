@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsleep.transforms import fft
-from jsleep.transforms._common import Signal, along, transform
+from jsleep.transforms.arguments import Signal, transform
+from jsleep.transforms.arithmetic import along
 
 
 @transform

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jsleep.transforms import fft
-from jsleep.transforms._common import Signal, along, centred, in_batches, require_samples, transform
+from jsleep.transforms.arguments import Signal, require_samples, transform
+from jsleep.transforms.arithmetic import along, centred, in_batches
 
 Spectrum = tuple[Float[Array, " bins"], Float[Array, "*batch bins"]]
 Window = str | Sequence[Any] | ArrayLike

@@ -11,18 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsleep.transforms._common import (
-    Bands,
-    Scalars,
-    Signal,
-    along,
-    log,
-    matmul,
-    ratio,
-    require_samples,
-    root,
-    transform,
-)
+from jsleep.transforms.arguments import Bands, Scalars, Signal, require_samples, transform
+from jsleep.transforms.arithmetic import along, log, matmul, ratio, root
 from jsleep.transforms.spectra import estimate
 
 PerBand = Float[Array, "*batch bands"]

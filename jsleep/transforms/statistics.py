@@ -9,18 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jsleep.transforms._common import (
-    Scalars,
-    Signal,
-    along,
-    centred,
-    in_batches,
-    ratio,
-    require_samples,
-    root,
-    transform,
-    unless_nan,
-)
+from jsleep.transforms.arguments import Scalars, Signal, require_samples, transform
+from jsleep.transforms.arithmetic import along, centred, in_batches, ratio, root, unless_nan
 
 
 @transform

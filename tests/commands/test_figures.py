@@ -5,7 +5,7 @@ import json
 import pytest
 
 import jsleep
-from jsleep.report.training import RunReport
+from jsleep.report.run_report import RunReport
 from jsleep.runs.workdir import Workdir
 from tests.own_system import write_system
 from tests.tiny import read_predictions, read_results

@@ -1,4 +1,5 @@
 import dataclasses
+import json
 import re
 from typing import ClassVar
 
@@ -10,6 +11,7 @@ from jsleep import systems
 from jsleep.own_network import ArrayConfig
 from jsleep.report import methods, references
 from jsleep.runs import provenance
+from jsleep.runs.migration import migrate
 from jsleep.systems.frft_bilstm import FrftBilstm
 from tests.evaluation.examples import make_predictions, make_results
 from tests.tiny import write_tables
@@ -94,7 +96,7 @@ def test_each_published_system_cites_its_paper(name):
     assert cited == (set() if name == "nightnet" else {references.SYSTEMS[name]})
 
 
-def test_a_users_system_gets_no_reference_by_its_name_and_a_subclass_is_a_modification():
+def test_a_users_system_gets_no_reference_by_its_name_and_a_subclass_is_a_modification(tmp_path):
     @dataclasses.dataclass(frozen=True, kw_only=True)
     class Own(jsleep.Config):
         name: ClassVar[str] = "usleep"
@@ -104,7 +106,9 @@ def test_a_users_system_gets_no_reference_by_its_name_and_a_subclass_is_a_modifi
         hidden: int = 128
 
     assert described(Own()).references == [references.JAX]
-    assert "method" not in provenance.with_method({"system": "usleep", "config": dataclasses.asdict(Own())})
+    released = RESULTS | {"format_version": 1, "jsleep_version": "0.1.0", "system": "usleep"}
+    (tmp_path / "results.json").write_text(json.dumps(released | {"config": dataclasses.asdict(Own())}))
+    assert "method" not in migrate(tmp_path / "results.json")
     text = described(Wider()).paragraph
     assert "a modification of jsleep's frft_bilstm (You et al., 2022)" in text and "hidden=128" in text
 

@@ -72,7 +72,7 @@ class RunReport:
         """One HTML page that needs no other file, no network and no script."""
         results = self._results
         return render(
-            "training.html",
+            "run.html",
             results=results,
             headline=wording.headline_rows(results),
             cautions=wording.cautions(results),

@@ -5,7 +5,7 @@ import pytest
 
 from jsleep.evaluation import scores
 from jsleep.report import print_summary, run_figures, system_panels
-from jsleep.report.training import RunReport
+from jsleep.report.run_report import RunReport
 from jsleep.scoring import svg_plots
 from jsleep.training.panels import Curves, Distributions, Heatmap, Table
 from jsleep.training.system import NotSown
