@@ -100,10 +100,10 @@ def test_the_frames_keep_the_order_that_the_summary_loses(night):
 def test_the_spread_tells_a_night_from_a_piece_of_one_stage(night):
     rem = night.stages == 4
     piece = dataclasses.replace(night, signals=night.signals[rem], usable=night.usable[rem])
-    whole, own = (every_feature(n)[0, 0, AMPLITUDE.stop :][:N_SPREAD].reshape(5, 5) for n in (night, piece))
+    whole, part = (every_feature(n)[0, 0, AMPLITUDE.stop :][:N_SPREAD].reshape(5, 5) for n in (night, piece))
     delta = every_feature(night)[:, 0, N_BANDS:][:, :5].mean(-1)
     np.testing.assert_allclose(whole[:, 0], np.quantile(delta, [0.1, 0.3, 0.5, 0.7, 0.9]), atol=1e-4)
-    assert np.ptp(whole[:, 0]) > 2 * np.ptp(own[:, 0])
+    assert np.ptp(whole[:, 0]) > 2 * np.ptp(part[:, 0])
 
 
 def test_a_filter_moves_the_absolute_view_and_not_the_relative(night):

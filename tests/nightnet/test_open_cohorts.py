@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from experiments.nightnet.open_cohorts import OpenCohorts, RandomChannel
 from jsleep.scoring import score
@@ -26,6 +27,7 @@ def test_each_window_comes_from_one_random_channel_that_has_a_signal():
     np.testing.assert_allclose(counts[[5, 45, 30, 70, 100]], [0.5, 0.5, 1, 0, 1], atol=0.12)
 
 
+@pytest.mark.slow
 def test_stand_ins_are_left_out_in_turn_and_leave_a_model_that_scores_a_montage(tmp_path):
     montages = {"one": ["C4-M1", "E1-M2", "EMG"], "other": ["EEG Fpz-Cz"]}
     for seed, (name, channels) in enumerate(montages.items(), 1):
@@ -35,7 +37,7 @@ def test_stand_ins_are_left_out_in_turn_and_leave_a_model_that_scores_a_montage(
         ["sim000s1", "sim001s1"],
         ["sim000s2", "sim001s2"],
     ]
-    assert {name: own["n_epochs"] for name, own in results["per_cohort"].items()} == {"one": 160, "other": 80}
+    assert {name: part["n_epochs"] for name, part in results["per_cohort"].items()} == {"one": 160, "other": 80}
     ((recording, hypnogram),) = write_cohort(SimulatedCohort(1, 60), tmp_path / "new", ["F4-M1", "E2-M1"])
     scored = score(recording, tmp_path / "run", hypnogram=hypnogram)
     assert scored.channels == ("F4-M1", "E2-M1") and scored.agreement["kappa"] > 0.4

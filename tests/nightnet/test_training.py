@@ -13,6 +13,7 @@ from jsleep.systems.nightnet import Nightnet
 from tests.tiny import read_predictions, tiny, write_tables
 
 
+@pytest.mark.slow
 def test_tables_are_learned_in_any_unit(tmp_path):
     folder = write_tables(tmp_path / "tables")
     config = tiny(Nightnet(), data=str(folder), epochs=4, least_updates=12, learning_rate=6e-3)
@@ -25,6 +26,7 @@ def test_tables_are_learned_in_any_unit(tmp_path):
     np.testing.assert_allclose(first, second, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_default_cohort_is_hard_as_sleep_is(tmp_path):
     config = Nightnet(channels=("Fpz-Cz", "EOG horizontal"), simulated_subjects=4, simulated_epochs=240)
     results = run(override(config, {"folds": 2, "epochs": 6, "sequence_length": 32}), tmp_path)
@@ -32,6 +34,7 @@ def test_the_default_cohort_is_hard_as_sleep_is(tmp_path):
     assert 0.5 < results["kappa"] < 0.9 and min(f1, key=f1.get) == "N1"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["starter", "starter-0.1.0"])
 def test_fine_tuning_begins_at_the_starting_model_with_its_sizes(start, tmp_path, capsys):
     """Two updates can teach nothing, so the score is what the starting model brought."""

@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from jsleep.data.night import Night
+from jsleep import data
+from jsleep.data.night import Night, with_basic_faults
 from jsleep.kernels import device
 from jsleep.simulator import SimulatedCohort
 from jsleep.training.dataset import Dataset, Examples
@@ -12,6 +13,7 @@ from jsleep.training.system import Source
 
 EEG = Source(("EEG Fpz-Cz",))
 GAPS, FLAT = np.array([5, 7, 8]), np.arange(14, 21)
+HERTZ = np.array([21, 6, 13, 1.5, 9])
 # For a program that runs once.
 QUICK = device.compiler_options(once=True) | {"xla_cpu_parallel_codegen_split_count": 1}
 
@@ -23,6 +25,18 @@ def faulty_night(model, epochs=27):
     night.signals[GAPS], night.signals[FLAT] = np.nan, 7
     night.usable[GAPS] = night.usable[FLAT] = False
     return dataclasses.replace(night, usable_channels=None)
+
+
+def rhythms(seed, fs):
+    """A night whose stages a rhythm gives away."""
+    rng = np.random.default_rng(seed)
+    stages = np.repeat(rng.permutation(25) % 5, 4)
+    phases = (
+        2 * np.pi * np.cumsum(np.repeat(HERTZ[stages] * rng.uniform(0.97, 1.03, len(stages)), 30 * fs)) / fs
+    )
+    signal = 40 * np.sin(phases) + 8 * rng.normal(size=len(phases))
+    # Tones are no brain signal, but are to be learnt all the same.
+    return with_basic_faults(data.night_from_array(signal, fs, data.Hypnogram(stages=stages), ["Fpz-Cz"], fs))
 
 
 def night_of(signals, fs=100):

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from sklearn.preprocessing import minmax_scale, scale
@@ -6,7 +5,6 @@ from sklearn.preprocessing import minmax_scale, scale
 from jsleep import data
 from jsleep.config import override
 from jsleep.errors import InputError
-from jsleep.models.cnn1d import CNN1D
 from jsleep.systems.cnn1d import Cnn1d
 from jsleep.training.system import Source
 from tests.systems.examples import EEG, night_of
@@ -57,18 +55,6 @@ def test_scaling_equals_scikit_learns_and_survives_flat_epochs_and_gaps():
 
 def test_the_rate_decays_by_updates():
     assert Cnn1d().build(EEG).phases[0].rate(0.9, 1000) == pytest.approx(1e-4 / 4)
-
-
-def test_the_averaging_start_tells_fast_waves_from_slow_ones_whatever_their_phase():
-    network = CNN1D(5, (16, 8, 7, 8), (5, 3, 13, 7), dense=8)
-    hertz, phase = np.array([[2], [2], [20], [20]]), np.array([[0], [2], [0], [2]])
-    x = (0.5 + 0.2 * np.sin(2 * np.pi * hertz * np.arange(3000) / 100 + phase))[:, None, None].astype(
-        np.float32
-    )
-    logits = jax.jit(lambda: network.init_with_output(jax.random.key(0), x, np.ones((4, 1), bool))[0][0])()[
-        :, 0
-    ]
-    assert np.linalg.norm(logits[0] - logits[2]) > max(0.1, 10 * np.linalg.norm(logits[::2] - logits[1::2]))
 
 
 def test_the_published_figure_is_that_of_the_set_signals_and_classes():

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from jsleep import models
 from jsleep.config import override
 from jsleep.errors import InputError
 from jsleep.systems.cnn_lstm import CnnLstm
@@ -48,9 +49,19 @@ def test_fine_tuning_inherits_the_cnn_and_moves_it_a_hundred_times_less():
     )  # A tenth of a norm of 10.
 
 
+def test_a_changed_network_takes_the_pretrained_cnn_with_its_statistics_or_is_told_that_it_does_not():
+    inherit = CnnLstm().build(EEG).phases[1].inherit
+    pretrained = {"params": {"cnn": np.ones(2)}, "batch_stats": {"cnn": np.ones(3)}}
+    np.testing.assert_equal(inherit(jax.tree.map(np.zeros_like, pretrained), {"cnn": pretrained}), pretrained)
+    with pytest.raises(InputError, match=r"override the config's method cnn\(\)"):
+        inherit({"params": {"cnn": np.zeros(4)}}, {"cnn": pretrained})
+    with pytest.warns(UserWarning, match="no submodule named cnn"):
+        inherit({"params": {"encoder": np.zeros(2)}}, {"cnn": pretrained})
+
+
 def test_the_baseline_is_the_pretrained_cnn():
     (phase,) = CnnLstm(cnn_alone=True).build(EEG).phases
-    assert phase.in_model and phase.network.layers == 0
+    assert phase.in_model and isinstance(phase.network, models.CNNClassifier)
 
 
 def test_channels_are_scaled_by_the_training_rows_alone():

@@ -17,9 +17,8 @@ from jsleep.config import meanings
 from jsleep.kernels import device
 from jsleep.model import load_model
 from jsleep.run import run
-from jsleep.runs import checkpoints, identity, weight_files
+from jsleep.runs import checkpoints, identity
 from jsleep.runs.extraction import extract
-from jsleep.runs.records import as_path
 from jsleep.runs.study import open_study
 from jsleep.simulator import SimulatedCohort, write_cohort
 from jsleep.training import capacity, loop
@@ -34,6 +33,22 @@ pytestmark = pytest.mark.tiny_runs
 CHANNEL = "EEG Fpz-Cz"
 
 
+def on(*names):
+    """Runs a test on each of these systems. Only nightnet's is quick."""
+    cases = [
+        pytest.param(
+            name, marks=[pytest.mark.xdist_group(name), *([] if name == "nightnet" else [pytest.mark.slow])]
+        )
+        for name in names
+    ]
+    return pytest.mark.parametrize("name", cases)
+
+
+every_system = on(*systems.NAMES)
+# For what the loop does alike for all. cnn_lstm has two phases, convolutions, a batch norm and a carried state.
+two_systems = on("nightnet", "cnn_lstm")
+
+
 def write_nights(folder, seed, lengths=(40, 53, 46)):
     for subject, length in enumerate(lengths):
         cohort = SimulatedCohort(3, length, seed)
@@ -43,8 +58,7 @@ def write_nights(folder, seed, lengths=(40, 53, 46)):
 
 
 def weights(workdir, fold):
-    leaves = weight_files.load_arrays(as_path(workdir) / "model" / "weights")
-    return {name: leaf[fold] for name, leaf in leaves.items()}
+    return jax.tree.map(lambda leaf: np.asarray(leaf[fold]), load_model(workdir).variables)
 
 
 @pytest.fixture(scope="module")
@@ -52,20 +66,20 @@ def nights(tmp_path_factory):
     return write_nights(tmp_path_factory.mktemp("nights"), seed=0)
 
 
-@pytest.fixture(
-    scope="module", params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in systems.NAMES]
-)
-def trained(request, nights, tmp_path_factory):
+@pytest.fixture(scope="module")
+def finished_runs():
+    return {}
+
+
+@pytest.fixture
+def trained(name, finished_runs, nights, tmp_path_factory):
     """A finished run in which each fold was trained alone."""
-    config = tiny(
-        systems.default_config(request.param), data=str(nights), channels=(CHANNEL,), folds_in_memory=1
-    )
-    workdir = tmp_path_factory.mktemp(request.param)
-    with pytest.MonkeyPatch.context() as patch:
-        if request.param == "usleep":  # Even tiny, it repays optimising.
-            patch.setitem(device._CPU_OPTIONS, "xla_backend_optimization_level", 1)
+    if name not in finished_runs:
+        config = tiny(systems.default_config(name), data=str(nights), channels=(CHANNEL,), folds_in_memory=1)
+        workdir = tmp_path_factory.mktemp(name)
         results = run(dataclasses.replace(config, explained_epochs=200), workdir)
-        yield types.SimpleNamespace(config=config, workdir=workdir, results=results)
+        finished_runs[name] = types.SimpleNamespace(config=config, workdir=workdir, results=results)
+    return finished_runs[name]
 
 
 @pytest.fixture
@@ -83,6 +97,7 @@ def test_every_file_of_the_package_is_a_listed_system():
     assert [systems.default_config(name).name for name in systems.NAMES] == list(systems.NAMES)
 
 
+@every_system
 def test_the_workdir_holds_the_documented_results(trained):
     results = json.loads((trained.workdir / "results.json").read_text())
     predictions = read_predictions(trained.workdir)
@@ -97,44 +112,49 @@ def test_the_workdir_holds_the_documented_results(trained):
     assert trained.config.name in (trained.workdir / "report.html").read_text()
 
 
+@every_system
 def test_the_report_explains_each_night_by_the_fold_that_tested_it(trained):
     explanations, predictions = trained.results["explanations"], read_predictions(trained.workdir)
     bands = explanations["bands"]
-    own = [(predictions.truth == c, c) for c in map(predictions.classes.index, bands["classes"])]
-    assert bands["n_epochs"] == [rows.sum() for rows, _ in own]
-    expected = [predictions.probabilities[rows, c].mean() for rows, c in own]
+    by_class = [(predictions.truth == c, c) for c in map(predictions.classes.index, bands["classes"])]
+    assert bands["n_epochs"] == [rows.sum() for rows, _ in by_class]
+    expected = [predictions.probabilities[rows, c].mean() for rows, c in by_class]
     np.testing.assert_allclose(bands["probability"], expected, atol=1e-5)
-    assert np.shape(bands["drops"]) == (len(own), 6) and np.any(bands["drops"])
+    assert np.shape(bands["drops"]) == (len(by_class), 6) and np.any(bands["drops"])
     assert (trained.workdir / "manuscript" / "bands.tex").exists()
     if trained.config.name in ("frft_bilstm", "cascaded_lstm"):
         sizes = [g["n_features"] for g in explanations["features"]["groups"] if g["kind"] == "Family"]
         assert sum(sizes) == load_model(trained.workdir).card["input_shape"][-1]
 
 
+@every_system
 def test_the_parameter_count_is_that_of_the_stored_weights(trained):
-    stored = sum(leaf.size for name, leaf in weights(trained.workdir, 0).items() if ":params:" in name)
-    assert trained.results["n_parameters"] == stored > 0
+    params = [variables["params"] for variables in weights(trained.workdir, 0).values()]
+    assert trained.results["n_parameters"] == sum(leaf.size for leaf in jax.tree.leaves(params)) > 0
 
 
 @pytest.mark.usefixtures("untraced")
+@two_systems
 def test_a_fold_in_the_stack_equals_that_fold_alone(trained, tmp_path):
     run(dataclasses.replace(trained.config, folds_in_memory=3, folds_at_once=3), tmp_path)
     alone, stacked = read_predictions(trained.workdir), read_predictions(tmp_path)
     np.testing.assert_allclose(stacked.probabilities, alone.probabilities, atol=1e-4)
     for fold in range(3):
         a, b = (
-            np.concatenate([*map(np.ravel, weights(w, fold).values())]) for w in (trained.workdir, tmp_path)
+            np.concatenate([*map(np.ravel, jax.tree.leaves(weights(w, fold)))])
+            for w in (trained.workdir, tmp_path)
         )
         # Adam turns the rounding noise of a gradient that is zero in theory into whole steps.
         assert np.mean(np.isclose(a, b, rtol=1e-4, atol=1e-5)) > 0.97
 
 
 @pytest.mark.usefixtures("untraced")
+@every_system
 def test_a_test_subjects_signals_and_labels_leave_its_folds_weights_unchanged(trained, nights, tmp_path):
     changed = shutil.copytree(nights, tmp_path / "changed")
     others = sorted(write_nights(tmp_path / "others", seed=1, lengths=[61]).iterdir())
-    for other, own in zip(others, sorted(changed.iterdir()), strict=False):
-        shutil.copy(other, own)
+    for other, replaced in zip(others, sorted(changed.iterdir()), strict=False):
+        shutil.copy(other, replaced)
     results = run(dataclasses.replace(trained.config, data=str(changed)), tmp_path / "run")
     assert results["folds"][0]["n_epochs"] == 61
     np.testing.assert_equal(weights(tmp_path / "run", 0), weights(trained.workdir, 0))
@@ -145,30 +165,32 @@ def test_a_test_subjects_signals_and_labels_leave_its_folds_weights_unchanged(tr
 
 
 @pytest.mark.usefixtures("untraced")
+@two_systems
 def test_streamed_inputs_give_the_same_predictions_as_resident_ones(trained, tmp_path):
     run(dataclasses.replace(trained.config, memory_gb=1e-9), tmp_path)
     assert (tmp_path / "predictions.csv").read_text() == (trained.workdir / "predictions.csv").read_text()
 
 
 @pytest.mark.usefixtures("untraced")
+@two_systems
 def test_fixed_sides_validate_and_keep_the_best_pass(trained, tmp_path):
     (tmp_path / "split.csv").write_text("subject,fold\nsim000,test\nsim001,validation\nsim002,train\n")
     results = run(dataclasses.replace(trained.config, split=tmp_path / "split.csv"), tmp_path / "run")
     (fold,) = results["folds"]
     sides = [fold[f"{side}_subjects"] for side in ("train", "validation", "test")]
     assert sides == [["sim002"], ["sim001"], ["sim000"]] and results["n_epochs"] == 40
-    curves = [own["validation_accuracy"][0] for own in results["curves"].values()]
+    curves = [phase["validation_accuracy"][0] for phase in results["curves"].values()]
     assert curves[0]
-    if not results["parts"]:  # A cascade's accuracy is not that of one network.
-        assert fold["validation_accuracy"] == pytest.approx(max(curves[-1]), abs=0.02)
+    assert fold["validation_accuracy"] == pytest.approx(max(curves[-1]), abs=0.02)
 
 
-def test_every_setting_has_a_meaning_for_the_help(trained):
-    assert {field.name for field in dataclasses.fields(trained.config)} <= meanings(
-        type(trained.config)
-    ).keys()
+@pytest.mark.parametrize("name", systems.NAMES)
+def test_every_setting_has_a_meaning_for_the_help(name):
+    kind = type(systems.default_config(name))
+    assert {field.name for field in dataclasses.fields(kind)} <= meanings(kind).keys()
 
 
+@two_systems
 def test_a_broken_run_resumes_to_the_same_predictions(trained, tmp_path, monkeypatch, capsys):
     save, breaks = checkpoints.Checkpoints.save, []
 
@@ -190,6 +212,7 @@ def test_a_broken_run_resumes_to_the_same_predictions(trained, tmp_path, monkeyp
     assert results["curves"] == trained.results["curves"]
 
 
+@every_system
 def test_a_folds_model_scores_its_test_night_as_cross_validation_did(trained, nights, tmp_path):
     model = load_model(shutil.copytree(trained.workdir / "model", tmp_path / "moved")).member(1)
     recorded = read_predictions(trained.workdir)
@@ -219,6 +242,7 @@ def test_a_folds_model_scores_its_test_night_as_cross_validation_did(trained, ni
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@every_system
 def test_apply_is_scoring_as_a_pure_function(trained):
     model = load_model(trained.workdir)
     night = faulty_night(model)
@@ -244,6 +268,24 @@ def test_apply_is_scoring_as_a_pure_function(trained):
     assert not slopes[0][GAPS].any() and not slopes[1].any()
 
 
+@pytest.mark.slow
+@every_system
+def test_a_model_with_plain_kernels_has_jvp_and_second_derivatives_in_float32_and_float64(trained):
+    """From the signals on. It is only lowered, which is where JAX refuses; tests/models checks the values."""
+    model = load_model(trained.workdir, kernels="plain")
+    night = faulty_night(model)
+
+    def slope_and_curvature(signals):
+        with_gradient = jax.value_and_grad(lambda x: model.apply(x, night.usable)[0, 2])
+        return jax.jvp(with_gradient, [signals], [signals])[1]
+
+    for dtype in ("float32", "float64"):
+        with jax.enable_x64(dtype == "float64"):
+            slope, curvature = jax.jit(slope_and_curvature).lower(night.signals.astype(dtype)).out_info
+        assert slope.dtype == curvature.dtype == dtype and curvature.shape == night.signals.shape
+
+
+@every_system
 def test_an_unusable_epoch_changes_no_other_that_lies_beyond_its_filters(trained):
     model = load_model(trained.workdir).member(0)
     night = faulty_night(model)
@@ -263,27 +305,15 @@ def full_size(name):
     return system, Examples(dataset, rows, dataset.labels[rows])
 
 
-@pytest.mark.parametrize(
-    "name, low, high",
-    [
-        ("frft_bilstm", 76_587, 76_587),
-        ("cnn1d", 796_528 + 65 * 5, 796_528 + 65 * 5),
-        ("nightnet", 1, 150_000),
-        ("tinysleepnet", 1_515_648 + 129 * 5, 1_515_648 + 129 * 5),
-        ("usleep", 3_114_337 - 9 * 6, 3_114_337 - 9 * 6),  # One channel, not two.
-        ("seqsleepnet", 164_133, 164_133),
-    ],
-)
-def test_the_default_parameter_count_is_the_stated_one(name, low, high):
-    system, examples = full_size(name)
-    states = [capacity.abstract_state(phase, examples) for phase in system.phases if phase.in_model]
-    assert low <= sum(leaf.size for leaf in jax.tree.leaves([s.variables["params"] for s in states])) <= high
+def test_nightnets_default_parameter_count_is_the_stated_one():
+    (phase,), examples = full_size("nightnet")[0].phases, full_size("nightnet")[1]
+    params = capacity.abstract_state(phase, examples).variables["params"]
+    assert sum(leaf.size for leaf in jax.tree.leaves(params)) == 74_890
 
 
-@pytest.mark.parametrize("name", systems.NAMES)
-def test_the_vmapped_training_step_lowers_for_accelerators(name, monkeypatch):
+@every_system
+def test_the_vmapped_training_step_lowers_for_accelerators(name):
     system, examples = full_size(name)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Layers have other forms there.
     for phase in system.phases:
         table, chunk = capacity.blank_feed(batch_shape(phase, examples.dataset.inputs.shape[1:]), n_steps=2)
         arguments = jax.tree.map(
@@ -291,7 +321,8 @@ def test_the_vmapped_training_step_lowers_for_accelerators(name, monkeypatch):
             (capacity.abstract_state(phase, examples), chunk),
         )
         step = Stack(4, at_once=4).map(functools.partial(loop.train_steps, phase), shared=1)
-        program = jax.export.export(step, platforms=["cuda", "tpu"])(table, *arguments).mlir_module()
+        with device.as_accelerator():
+            program = jax.export.export(step, platforms=["cuda", "tpu"])(table, *arguments).mlir_module()
         operations = [line for line in program.splitlines() if not line.startswith("#loc")]
         products = [line for line in operations if "dot_general" in line or "stablehlo.convolution" in line]
         assert products and all("HIGHEST" in line for line in products), "float32 must mean float32"

@@ -9,12 +9,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jsleep import systems
+from jsleep.config import override
 from jsleep.data import FeatureTable
 from jsleep.errors import InputError
 from jsleep.features import night_statistics
 from jsleep.model import load_model
 from jsleep.run import run
-from jsleep.systems.cnn_lstm import CnnLstm
+from jsleep.systems.tinysleepnet import TinySleepNet
 from jsleep.systems.frft_bilstm import FrftBilstm
 from jsleep.training import traced_scoring
 from jsleep.training.cross_validation import CrossValidation
@@ -45,17 +47,28 @@ def test_training_gives_the_moments_of_the_whole_fold_where_running_follows_its_
         found[kind] = [outcome.variables["bilstm"]["batch_stats"]["norm"] for outcome in outcomes]
     for fold, training, running in zip(folds, *found.values(), strict=True):
         nights = [dataset.inputs[rows] for rows in dataset.by_night(fold.train)]
-        variance = np.average([own.var(0, ddof=1) for own in nights], 0, [len(own) for own in nights])
+        variance = np.average([x.var(0, ddof=1) for x in nights], 0, [len(x) for x in nights])
         np.testing.assert_allclose(training["mean"], dataset.inputs[fold.train].mean(0), rtol=1e-5)
         np.testing.assert_allclose(training["var"], variance, rtol=1e-5)
         assert not np.allclose(running["mean"], training["mean"], rtol=1e-2)
 
 
-def test_the_shortcut_of_cnn_lstm_takes_the_whole_fold_too():
-    _, phase = CnnLstm().build(Source(("Fpz-Cz",))).phases
-    assert phase.mean_statistics and phase.network.momentum == 1
-    _, phase = CnnLstm(variant="paper").build(Source(("Fpz-Cz",))).phases
-    assert not phase.mean_statistics and phase.network.momentum == 0.1
+@pytest.mark.parametrize("name", systems.NAMES)
+def test_statistics_are_estimated_unless_the_papers_variant_has_running_ones(name):
+    def estimated(config):
+        return {phase.mean_statistics for phase in config.build(Source(("Fpz-Cz",))).phases}
+
+    config = systems.default_config(name)
+    assert estimated(config) == {True}
+    if name in ("frft_bilstm", "cnn_lstm", "tinysleepnet", "usleep", "seqsleepnet"):  # They have batch norms.
+        assert estimated(override(config, {"variant": "paper"})) == {False}
+
+
+@pytest.mark.slow
+def test_tinysleepnet_needs_no_other_momentum_to_tell_wake_from_deep_sleep(real_data, tmp_path):
+    schedule = {"epochs": 8, "validation": 0, "learning_rate": 1e-3, "batch_size": 4, "sequence_length": 10}
+    config = TinySleepNet(data=real_data / "ucd-wake-deep", folds=2, explained_epochs=0, **schedule)
+    assert run(config, tmp_path)["accuracy"] > 0.8
 
 
 @given(st.lists(st.integers(300, 5000), min_size=5, max_size=5), st.floats(-2, 2))
@@ -92,17 +105,19 @@ def by_night(tmp_path_factory):
     return config, folder
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("night")
 def test_a_folds_model_scores_a_night_as_cross_validation_did_and_reads_no_stage(by_night):
     folder = by_night[1]
     recorded = read_predictions(folder / "run")
     for name in ("n2", "n3"):
-        own, features = recorded[recorded.night == name], np.load(folder / f"{name}.npz")["features"]
+        rows, features = recorded[recorded.night == name], np.load(folder / f"{name}.npz")["features"]
         table = FeatureTable(features=features, stages=np.full(len(features), -1), names=NAMES)
-        found = load_model(folder / "run").member(int(own.fold[0])).predict(table)[1]
-        np.testing.assert_allclose(found, own.probabilities, atol=1e-5)
+        found = load_model(folder / "run").member(int(rows.fold[0])).predict(table)[1]
+        np.testing.assert_allclose(found, rows.probabilities, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("night")
 @pytest.mark.parametrize("counts", [(100,) * 5, (2000, 60, 60, 60, 60), (0, 0, 20, 0, 0)], ids=str)
 def test_night_holds_on_an_unusual_sleeper_in_a_recording_of_any_mix(by_night, counts):
@@ -113,6 +128,7 @@ def test_night_holds_on_an_unusual_sleeper_in_a_recording_of_any_mix(by_night, c
     assert min(np.mean(predicted[stages == stage] == stage) for stage in np.unique(stages)) >= 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("night")
 def test_the_traced_adaptation_gives_that_of_scoring_and_counts_no_padding(by_night):
     model, stages = load_model(by_night[1] / "run"), np.arange(70) // 7 % 5

@@ -105,6 +105,7 @@ def named_as_sleep_edf(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("cnn1d")
 def test_a_published_figure_has_the_differences_beside_it_wherever_it_is_shown(
     named_as_sleep_edf, tmp_path, capsys
@@ -152,6 +153,7 @@ def test_the_papers_variant_trains_on_flat_epochs():
     ] == [7, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in ("cnn_lstm", "nightnet")]
 )
@@ -168,7 +170,7 @@ def test_a_night_goes_on_without_its_dead_channel_and_says_so(name, tmp_path):
     assert (stages >= 0).all() and np.isfinite(probabilities).all()
 
 
-@pytest.mark.parametrize("classifier", ["bilstm", "knn"])
+@pytest.mark.parametrize("classifier", [pytest.param("bilstm", marks=pytest.mark.slow), "knn"])
 def test_the_run_says_which_features_each_fold_dropped_and_why(classifier, tmp_path):
     from scipy import stats
 
