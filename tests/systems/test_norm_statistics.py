@@ -16,8 +16,8 @@ from jsleep.errors import InputError
 from jsleep.features import night_statistics
 from jsleep.model import load_model
 from jsleep.run import run
-from jsleep.systems.tinysleepnet import TinySleepNet
 from jsleep.systems.frft_bilstm import FrftBilstm
+from jsleep.systems.tinysleepnet import TinySleepNet
 from jsleep.training import traced_scoring
 from jsleep.training.cross_validation import CrossValidation
 from jsleep.training.services import Options
