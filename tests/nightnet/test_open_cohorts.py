@@ -37,7 +37,10 @@ def test_stand_ins_are_left_out_in_turn_and_leave_a_model_that_scores_a_montage(
         ["sim000s1", "sim001s1"],
         ["sim000s2", "sim001s2"],
     ]
-    assert {name: part["n_epochs"] for name, part in results["per_cohort"].items()} == {"one": 160, "other": 80}
+    assert {name: part["n_epochs"] for name, part in results["per_cohort"].items()} == {
+        "one": 160,
+        "other": 80,
+    }
     ((recording, hypnogram),) = write_cohort(SimulatedCohort(1, 60), tmp_path / "new", ["F4-M1", "E2-M1"])
     scored = score(recording, tmp_path / "run", hypnogram=hypnogram)
     assert scored.channels == ("F4-M1", "E2-M1") and scored.agreement["kappa"] > 0.4

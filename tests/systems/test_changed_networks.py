@@ -23,7 +23,7 @@ def tables(tmp_path):
     folder = write_tables(tmp_path / "tables", lengths=(90, 120, 100))
     for path in folder.iterdir():
         table = dict(np.load(path))
-        np.savez(path, **table | {"features": 1000 + table["features"] / 10})
+        np.savez(path, **table | {"features": 10 + table["features"] / 10})
     return folder
 
 
