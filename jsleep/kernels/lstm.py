@@ -1,7 +1,8 @@
 """The LSTM for a CPU, with its gradient written out. `models/recurrent.py` has the plain one, which this equals.
 
 Only the product with the previous output has to wait for the previous step. So the inputs are projected before
-the loop, and the gradient of all the weights is one product after it. The loops write their histories in place,
+the loop, and the gradient of all the weights is one product after it. A wide batch makes a good product at each
+step, and takes both inside the loop, while the step is in the cache. The loops write their histories in place,
 where `lax.scan` would copy each step in and out.
 """
 
@@ -14,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jsleep.kernels.device import unfused
+
 # The output and the memory.
 State = tuple[Float[Array, "batch hidden"], Float[Array, "batch hidden"]]
 # The input kernel, the recurrent kernel, the bias, and the peepholes or None.
@@ -21,6 +24,7 @@ Weights = tuple[Array, Array, Array, Array | None]
 
 # The products that skip a batch's trailing padding are compiled for this many lengths.
 _LENGTHS = 4
+_WIDE_BATCH = 128
 
 
 @functools.partial(jax.jit, static_argnames="reverse")
@@ -56,6 +60,7 @@ def _recur(
 def _forward(
     x: Array, weights: Weights, first: State, real: Array, used: Array | None, reverse: bool
 ) -> tuple[tuple[Array, State], Any]:
+    """The histories of states have one more place than there are steps, for the state before the first."""
     input_kernel, recurrent_kernel, bias, peepholes = weights
     # Gates that keep the memory and have no slope: the backward pass then needs no mask for them.
     shut = _for_each_gate([0, 1, 0, 0], len(recurrent_kernel))
@@ -66,60 +71,63 @@ def _forward(
 
     def step(t: Array, carry: Any) -> Any:
         (h, c), gates, (hs, cs) = carry  # A step's gates take the place of its projected input.
-        z = _at(gates, t) + bias[None] + h @ recurrent_kernel
+        z = (_at(x, t) @ input_kernel if _is_wide(x) else _at(gates, t)) + bias[None] + h @ recurrent_kernel
         gates = _put(gates, t, jnp.where(_at(real, t), _activated(z, c, peepholes), shut))
         i, f, g, o = _gates_at(gates, t)
         c = f * c + i * g
         h = jnp.where(_at(real, t), o * jnp.tanh(c), h)
-        return (h, c), gates, (_put(hs, t, h), _put(cs, t, c))
+        _, after = _places(t, reverse)
+        return (h, c), gates, (_put(hs, after, h), _put(cs, after, c))
 
-    unchanged = tuple(jnp.broadcast_to(value, (len(x), *value.shape)) for value in first)
-    start = first, _for_used_steps(projected, len(x), used), unchanged
-    last, gates, states = _through_time(step, start, len(x) if used is None else used, reverse)
-    return (states[0], last), (x, weights, first, real, used, gates, states)
+    gates = jnp.zeros((*x.shape[:2], len(bias)), x.dtype) if _is_wide(x) else _for_used_steps(projected, len(x), used)
+    states = tuple(jnp.broadcast_to(value, (len(x) + 1, *value.shape)) for value in first)
+    last, gates, states = _through_time(step, (first, gates, states), len(x) if used is None else used, reverse)
+    return (_before_and_after(states[0], reverse)[1], last), (x, weights, real, used, gates, states)
 
 
 def _backward(reverse: bool, saved: Any, cotangents: Any) -> tuple[Any, ...]:
-    x, (input_kernel, recurrent_kernel, _, peepholes), first, real, used, gates, states = saved
-    d_outputs, d_last = cotangents
-    hs_before, cs_before = (
-        jnp.concatenate([rest[1:], start[None]] if reverse else [start[None], rest[:-1]])
-        for start, rest in zip(first, states, strict=True)
-    )
-    tanh_cs, by_gate = jnp.tanh(states[1]), gates.reshape(*x.shape[:2], 4, -1)
-    back_kernel = _transposed(recurrent_kernel)
-    is_i, is_f, is_g, is_o = np.eye(4, dtype=np.float32)[:, None, :, None]
+    x, weights, real, used, gates, (hs, cs) = saved
+    (input_kernel, recurrent_kernel, _, peepholes), (d_outputs, d_last) = weights, cotangents
+    back_kernel, tanh_cs = _transposed(recurrent_kernel), jnp.tanh(cs)
 
     def step(t: Array, carry: Any) -> Any:
-        (dh, dc), dzs = carry
-        (i, f, g, o), c, tanh_c = _gates_at(gates, t), _at(cs_before, t), _at(tanh_cs, t)
+        """`kept` is the history of `dz`, or for a wide batch the gradients of the inputs and the weights."""
+        (dh, dc), kept = carry
+        before, after = _places(t, reverse)
+        (_, f, _, o), c = _gates_at(gates, t), _at(cs, before)
+        tanh_c = jnp.tanh(_at(cs, after)) if _is_wide(x) else _at(tanh_cs, after)
         dh += _at(d_outputs, t)
         dc += dh * o * (1 - tanh_c**2)
         if peepholes is not None:
             dc += dh * tanh_c * o * (1 - o) * peepholes[2:]
-        # One expression for the four gates is one kernel, where a concatenation would be five.
-        d_gates = dc[:, None] * (is_i * g[:, None] + is_f * c[:, None] + is_g * i[:, None])
-        d_gates += is_o * dh[:, None] * tanh_c[:, None]
-        gate = _at(by_gate, t)
-        dzs = _put(dzs, t, d_gates * (1 - gate) * (gate + is_g))  # The slope of a sigmoid, or of tanh.
-        dz, dc = _at(dzs, t), dc * f
+        if _is_wide(x):
+            dz = unfused(_gate_gradients, gates, t, c, tanh_c, dh, dc)
+            of_step = _weight_gradients(weights, _at(x, t), _at(hs, before), c, _at(cs, after), dz)
+            dx = dz.reshape(len(dz), -1) @ input_kernel.T
+            kept = _put(kept[0], t, dx), jax.tree.map(jnp.add, kept[1], of_step)
+        else:
+            kept = _put(kept, t, _gate_gradients(gates, t, c, tanh_c, dh, dc))
+            dz = _at(kept, t)
+        dc *= f
         if peepholes is not None:
             dc += dz[:, 0] * peepholes[:1] + dz[:, 1] * peepholes[1:2]
-        return (jnp.where(_at(real, t), dz.reshape(len(dz), -1) @ back_kernel, dh), dc), dzs
+        return (jnp.where(_at(real, t), dz.reshape(len(dz), -1) @ back_kernel, dh), dc), kept
 
-    end = d_last, jnp.zeros_like(by_gate)
-    d_first, dz = _through_time(step, end, len(x) if used is None else used, not reverse)
-    d_peepholes = None
-    if peepholes is not None:
-        pairs = (dz[:, :, 0], cs_before), (dz[:, :, 1], cs_before), (dz[:, :, 3], states[1])
-        d_peepholes = jnp.stack([(d_gate * c).sum((0, 1)) for d_gate, c in pairs])
-    dz = dz.reshape(*x.shape[:2], -1)
+    def loop(kept: Any) -> Any:
+        return _through_time(step, (d_last, kept), len(x) if used is None else used, not reverse)
 
-    def of_weights(steps: int) -> tuple[Array, Array, Array]:
-        return _weight_gradients(*(_rows(values[:steps]) for values in (x, hs_before, dz)))
+    if _is_wide(x):
+        d_first, (dx, d_weights) = loop(jax.tree.map(jnp.zeros_like, (x, weights)))
+        return dx, d_weights, d_first, None, None
 
-    dx = (_rows(dz) @ input_kernel.T).reshape(x.shape)
-    return dx, (*_for_used_steps(of_weights, len(x), used), d_peepholes), d_first, None, None
+    d_first, dz = loop(jnp.zeros_like(gates).reshape(*x.shape[:2], 4, -1))
+    histories = x, _before_and_after(hs, reverse)[0], *_before_and_after(cs, reverse), dz
+
+    def of_weights(steps: int) -> Weights:
+        return _weight_gradients(weights, *(_rows(history[:steps]) for history in histories))
+
+    dx = (dz.reshape(-1, gates.shape[2]) @ input_kernel.T).reshape(x.shape)
+    return dx, _for_used_steps(of_weights, len(x), used), d_first, None, None
 
 
 _recur.defvjp(_forward, _backward)
@@ -135,14 +143,45 @@ def _activated(z: Array, c: Array, peepholes: Array | None) -> Array:
     return jnp.concatenate([i, f, g, jax.nn.sigmoid(o + to_o * (f * c + i * g))], 1)
 
 
-def _weight_gradients(x: Array, h: Array, dz: Array) -> tuple[Array, Array, Array]:
-    """Of the two kernels and the bias. One product serves all three, unless cutting up its result costs more."""
-    seen = [x, h, jnp.ones_like(h[:, :1])]
+def _gate_gradients(
+    gates: Array, t: Array, c: Array, tanh_c: Array, dh: Array, dc: Array
+) -> Float[Array, "batch 4 hidden"]:
+    """`dz`, of a step's pre-activations. One expression for four gates is one kernel; a concatenation is five."""
+    (i, _, g, _), gate = _gates_at(gates, t), _at(gates.reshape(*gates.shape[:2], 4, -1), t)
+    is_i, is_f, is_g, is_o = np.eye(4, dtype=np.float32)[:, None, :, None]
+    d_gates = dc[:, None] * (is_i * g[:, None] + is_f * c[:, None] + is_g * i[:, None])
+    d_gates += is_o * dh[:, None] * tanh_c[:, None]
+    return d_gates * (1 - gate) * (gate + is_g)  # The slope of a sigmoid, or of tanh.
+
+
+def _weight_gradients(
+    weights: Weights, x: Array, h: Array, old_c: Array, new_c: Array, dz: Float[Array, "rows 4 hidden"]
+) -> Weights:
+    """Summed over the rows. One product serves both kernels and the bias, unless cutting it up costs more."""
+    of_peepholes = None
+    if weights[3] is not None:
+        pairs = (dz[:, 0], old_c), (dz[:, 1], old_c), (dz[:, 3], new_c)
+        of_peepholes = jnp.stack([(d_gate * c).sum(0) for d_gate, c in pairs])
+    seen, dz = [x, h, jnp.ones_like(h[:, :1])], dz.reshape(len(dz), -1)
     if h.shape[1] > len(h):
         of_x, of_h, of_ones = (_transposed(part) @ dz for part in seen)
-        return of_x, of_h, of_ones[0]
+        return of_x, of_h, of_ones[0], of_peepholes
     joined = _transposed(jnp.concatenate(seen, axis=1)) @ dz
-    return joined[: x.shape[1]], joined[x.shape[1] : -1], joined[-1]
+    return joined[: x.shape[1]], joined[x.shape[1] : -1], joined[-1], of_peepholes
+
+
+def _is_wide(x: Float[Array, "time batch features"]) -> bool:
+    return x.shape[1] >= _WIDE_BATCH
+
+
+def _places(t: Array, reverse: bool) -> tuple[Array, Array]:
+    """Where a history of states holds the one before step `t`, and the one after it."""
+    return (t + 1, t) if reverse else (t, t + 1)
+
+
+def _before_and_after(history: Array, reverse: bool) -> tuple[Array, Array]:
+    """The states before each step, and after each."""
+    return (history[1:], history[:-1]) if reverse else (history[:-1], history[1:])
 
 
 def _for_each_gate(values: list[float], hidden: int) -> Float[np.ndarray, "1 gates"]:
@@ -161,12 +200,12 @@ def _transposed(matrix: Array) -> Array:
     return jax.lax.optimization_barrier(matrix.T)
 
 
-def _rows(x: Array) -> Array:
-    return x.reshape(-1, x.shape[-1])
+def _rows(x: Float[Array, "time batch *rest"]) -> Float[Array, "rows *rest"]:
+    return x.reshape(-1, *x.shape[2:])
 
 
 def _at(history: Array, t: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(history, t, keepdims=False, allow_negative_indices=False)
+    return jax.lax.dynamic_slice_in_dim(history, t, 1, allow_negative_indices=False)[0]
 
 
 def _put(history: Array, t: Array, value: Array) -> Array:
