@@ -14,8 +14,9 @@ from jsleep.training import stack
 
 @pytest.fixture(autouse=True)
 def two_cores_on_the_main_thread(monkeypatch):
+    this_thread = threading.current_thread()
     monkeypatch.setattr(runtime, "cpu_count", lambda: 2)
-    monkeypatch.setattr(threading, "main_thread", lambda own=threading.current_thread(): own)  # noqa: B008
+    monkeypatch.setattr(threading, "main_thread", lambda: this_thread)
 
 
 def test_items_run_side_by_side_and_come_back_in_order():
@@ -44,22 +45,24 @@ def test_a_worker_starts_no_threads_of_its_own():
 
 
 @pytest.mark.parametrize(
-    "own, expected",
+    "flags, expected",
     [
         ("--other", "--other --xla_gpu_shard_autotuning=false"),
         ("--xla_gpu_shard_autotuning=true", "--xla_gpu_shard_autotuning=true"),
     ],
 )
-def test_processes_do_not_share_out_autotuning_unless_asked(monkeypatch, own, expected):
+@pytest.mark.slow
+def test_processes_do_not_share_out_autotuning_unless_asked(monkeypatch, flags, expected):
     seen = []
     monkeypatch.setattr("jax.distributed.initialize", lambda *_, **__: seen.append(os.environ["XLA_FLAGS"]))
     monkeypatch.setattr("jax.experimental.multihost_utils.sync_global_devices", lambda _: None)
     monkeypatch.setattr("jax.config.update", lambda *_: None)
-    monkeypatch.setenv("XLA_FLAGS", own)
+    monkeypatch.setenv("XLA_FLAGS", flags)
     runtime.join_processes("127.0.0.1:1234", 2, 0)
     assert seen == [expected]
 
 
+@pytest.mark.slow
 def test_an_option_that_xla_lacks_costs_no_run(monkeypatch):
     monkeypatch.setitem(device._CPU_OPTIONS, "xla_cpu_no_such_option", True)
     folds = stack.Stack(2)
@@ -68,6 +71,7 @@ def test_an_option_that_xla_lacks_costs_no_run(monkeypatch):
     assert not runtime.xla_has("--xla_gpu_no_such_option=false")
 
 
+@pytest.mark.slow
 def test_the_users_logging_is_left_alone(tmp_path):
     script = f"""
 import logging, absl.logging, numpy as np

@@ -30,7 +30,7 @@ from jsleep import (
     load_experiment,
     override,
 )
-from jsleep.kernels import device
+from jsleep.kernels.numerics import Numerics
 from jsleep.report.wording import duration
 from jsleep.training import capacity, loop, network
 from jsleep.training.dataset import Dataset
@@ -109,7 +109,7 @@ def step_kernels(phase: Phase, shape: tuple[int, ...], n_folds: int) -> list[roo
     """Of one training step of all folds, in the form that an accelerator gets."""
     dataset = dataset_of(Size(1, 1, (20,) * 5), np.random.default_rng(0).random((100, *shape), np.float32))
     table, chunk = capacity.blank_feed(network.batch_shape(phase, shape))
-    with device.as_accelerator():
+    with Numerics(as_accelerator=True).applied():
         one = capacity.abstract_state(phase, Examples(dataset, np.arange(100), dataset.labels)), chunk
         folds = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((n_folds, *leaf.shape), leaf.dtype), one)
         step = jax.vmap(functools.partial(loop.train_steps, phase), (None, 0, 0))

@@ -17,7 +17,7 @@ from jsleep.cli import command
 
 
 def _check(names: list[str]) -> int:
-    from jsleep.runs.device_check import check
+    from jsleep.device_check.comparison import check
 
     return 1 if check(names) else 0
 

@@ -93,9 +93,9 @@ def _by_tiles(x: Signals, kernel: Kernel, tile: int) -> Outputs:
     of_signal, of_kernel, back = _fourier_matrices(tile, size)
     blocks = shifted(x, 0, (count + 1) * hop).reshape(batch, count + 1, hop, channels).transpose(2, 0, 1, 3)
     tiles = jnp.concatenate([blocks[:, :, :-1], blocks[: size - 1, :, 1:]])
-    spectra = _transformed(of_signal, tiles.reshape(tile, -1)).reshape(-1, batch * count, channels)
-    responses = _transformed(of_kernel, kernel.reshape(size, -1)).reshape(-1, channels, features)
-    y = _transformed(back, (spectra @ responses).reshape(len(spectra), -1))
+    spectra = jnp.matmul(of_signal, tiles.reshape(tile, -1)).reshape(-1, batch * count, channels)
+    responses = jnp.matmul(of_kernel, kernel.reshape(size, -1)).reshape(-1, channels, features)
+    y = jnp.matmul(back, (spectra @ responses).reshape(len(spectra), -1))
     y = y.reshape(hop, batch, count, features).transpose(1, 2, 0, 3)
     return y.reshape(batch, -1, features)[:, :outputs]
 
@@ -112,18 +112,6 @@ def _fourier_matrices(tile: int, size: int) -> tuple[np.ndarray, np.ndarray, np.
     of_kernel = np.concatenate([real, cos, sin - cos, cos + sin])[:, :size]
     back = np.concatenate([real, 2 * (cos - sin), -2 * sin, -2 * cos])[:, : tile - size + 1].T / tile
     return of_signal.astype(np.float32), of_kernel.astype(np.float32), back.astype(np.float32)
-
-
-@jax.custom_vjp
-def _transformed(matrix: Array | np.ndarray, rows: Array) -> Array:
-    """`matrix @ rows`. Its gradient copies the transposed `matrix`, or XLA would take a kernel half as quick."""
-    return jnp.matmul(matrix, rows)
-
-
-_transformed.defvjp(
-    lambda matrix, rows: (jnp.matmul(matrix, rows), matrix),
-    lambda matrix, d: (None, jax.lax.optimization_barrier(matrix.T) @ d),
-)
 
 
 def _best_tile(outputs: int, size: int, channels: int, features: int) -> int:

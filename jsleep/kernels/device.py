@@ -1,13 +1,13 @@
 """What the device is, and the choices that follow from it."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from jsleep.kernels import numerics
 
 _CPU_OPTIONS = {
     # XLA stops at 256 bits unless asked. A processor without AVX-512 ignores this.
@@ -17,8 +17,6 @@ _CPU_OPTIONS = {
 }
 # For a program that runs only once, whose compilation is most of its cost.
 _UNOPTIMISED = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-# It is part of the key of JAX's caches, so a function is traced again when it changes.
-_as_accelerator = jax.make_user_context(False)
 
 
 def kind() -> str:
@@ -33,24 +31,17 @@ def names() -> list[str]:
 
 def on_cpu() -> bool:
     """Whether to take the forms that suit a CPU."""
-    return kind() == "cpu" and not _as_accelerator.value
+    return kind() == "cpu" and not numerics.current().as_accelerator
 
 
-def as_accelerator() -> contextlib.AbstractContextManager[Any]:
-    """What is traced inside takes the forms meant for a GPU or TPU, so that a CPU can check them."""
-    return _as_accelerator(True)
+def uses_fast_kernels() -> bool:
+    """They are written for a CPU. An accelerator gets the plain layers, for which XLA has kernels of its own."""
+    return numerics.current().kernels == "fast" and on_cpu()
 
 
 @functools.cache
 def narrow_cpu() -> bool:
-    """Whether this is an x86 processor without AVX-512.
-
-    XLA has two kernels for products, and takes its general one if the left operand is transposed. With
-    AVX-512 that is half as quick as the other. Without, it is as quick, and rearranges less beforehand.
-    """
-    simd: Any = np.show_config("dicts").get("SIMD Extensions", {})
-    found = {*simd.get("baseline", ()), *simd.get("found", ())}
-    return bool(found & {"AVX2", "X86_V3"}) and not found & {"AVX512F", "X86_V4"}
+    return False
 
 
 def memory_bytes() -> int:

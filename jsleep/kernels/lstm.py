@@ -79,9 +79,15 @@ def _forward(
         _, after = _places(t, reverse)
         return (h, c), gates, (_put(hs, after, h), _put(cs, after, c))
 
-    gates = jnp.zeros((*x.shape[:2], len(bias)), x.dtype) if _is_wide(x) else _for_used_steps(projected, len(x), used)
+    gates = (
+        jnp.zeros((*x.shape[:2], len(bias)), x.dtype)
+        if _is_wide(x)
+        else _for_used_steps(projected, len(x), used)
+    )
     states = tuple(jnp.broadcast_to(value, (len(x) + 1, *value.shape)) for value in first)
-    last, gates, states = _through_time(step, (first, gates, states), len(x) if used is None else used, reverse)
+    last, gates, states = _through_time(
+        step, (first, gates, states), len(x) if used is None else used, reverse
+    )
     return (_before_and_after(states[0], reverse)[1], last), (x, weights, real, used, gates, states)
 
 

@@ -6,18 +6,20 @@ from typing import Literal, NamedTuple
 
 import jax
 
-from jsleep.kernels import device
-
 Kernels = Literal["fast", "plain"]
 Precision = Literal["float32", "bfloat16", "fast"]
 
 
 class Numerics(NamedTuple):
-    """The settings of the same names."""
+    """The settings of the same names.
+
+    With `as_accelerator`, a CPU takes the forms that are meant for a GPU or TPU, so that it can check them.
+    """
 
     kernels: Kernels = "fast"
     precision: Precision = "float32"
     deterministic: bool = False
+    as_accelerator: bool = False
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
@@ -36,8 +38,3 @@ _current = jax.make_user_context(Numerics(kernels="plain"))
 def current() -> Numerics:
     """The settings in effect. A network that is called outside jsleep's own programs is plain."""
     return _current.value
-
-
-def uses_fast_kernels() -> bool:
-    """They are written for a CPU. An accelerator is quicker with the plain layers."""
-    return current().kernels == "fast" and device.on_cpu()

@@ -35,7 +35,7 @@ def with_fast_layers(function: Callable[..., Any]) -> Callable[..., Any]:
         lax.reduce_window_max_p: _fast_pool,
         primitives.jit_p: _fold_scaling_into_lstm,
     }
-    return lambda *arguments: call_with(rules if numerics.uses_fast_kernels() else {}, function, *arguments)
+    return lambda *arguments: call_with(rules if device.uses_fast_kernels() else {}, function, *arguments)
 
 
 def for_device(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,6 +52,8 @@ def for_device(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def laid_out(*arguments: Any) -> Any:
         rules = {lax.conv_general_dilated_p: _in_channels_last}
+        if device.uses_fast_kernels():
+            rules[lax.dot_general_p] = _with_narrow_operand_first
         return call_with(rules if device.on_cpu() else {}, rounded, *arguments)
 
     return laid_out
@@ -62,8 +64,12 @@ def _in_bfloat16(equation: core.JaxprEqn, _: MadeBy) -> Substitute | None:
         return None
     params = {**equation.params, "preferred_element_type": np.dtype(np.float32)}
 
+    def rounded(operand: Array) -> Array:
+        # XLA lacks some of a CPU's products in bfloat16. The rounded values give the same sums in float32.
+        return lax.reduce_precision(operand, 8, 7) if device.on_cpu() else operand.astype(jnp.bfloat16)
+
     def product(a: Array, b: Array) -> Array:
-        return equation.primitive.bind(a.astype(jnp.bfloat16), b.astype(jnp.bfloat16), **params)
+        return equation.primitive.bind(rounded(a), rounded(b), **params)
 
     return Substitute(product, equation.invars)
 
@@ -83,6 +89,22 @@ def _in_channels_last(equation: core.JaxprEqn, _: MadeBy) -> Substitute:
         return lax.optimization_barrier(y).transpose(np.argsort([of_result[0], *of_result[2:], of_result[1]]))
 
     return Substitute(convolve, equation.invars)
+
+
+def _with_narrow_operand_first(equation: core.JaxprEqn, _: MadeBy) -> Substitute | None:
+    """The gradient of a dense layer with few outputs. XLA would swap its operands, and take a slow kernel."""
+    shape, other_shape = (_shape(operand) for operand in equation.invars)
+    rows = tuple(range(len(shape) - 1))
+    sums_rows = equation.params["dimension_numbers"] == ((rows, rows), ((), ()))
+    if not (rows and sums_rows and len(other_shape) == len(shape) and shape[-1] < _NARROW <= other_shape[-1]):
+        return None
+    params = {**equation.params, "dimension_numbers": (((1,), (0,)), ((), ()))}
+
+    def product(d: Array, x: Array) -> Array:
+        d, x = lax.optimization_barrier(lax.collapse(d, 0, -1).T), lax.collapse(x, 0, -1)
+        return lax.optimization_barrier(lax.dot_general_p.bind(d, x, **params))
+
+    return Substitute(product, equation.invars)
 
 
 def _fast_convolution(equation: core.JaxprEqn, _: MadeBy) -> Substitute | None:

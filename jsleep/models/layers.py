@@ -16,6 +16,7 @@ class MaskedBatchNorm(nn.Module):
 
     Attributes:
       momentum: as in Flax, the share of the running statistics that each batch leaves in place.
+      epsilon: added to the variance.
     """
 
     momentum: float = 0.9
@@ -50,6 +51,9 @@ class Dropout(nn.Module):
 
     The mask is a keyed hash of each position. That fuses with the arithmetic around it, where
     `jax.random.bernoulli` costs a CPU several passes over memory.
+
+    Attributes:
+      rate: the share that is dropped in training.
     """
 
     rate: float

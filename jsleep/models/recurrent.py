@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Bool, Float
 
+from jsleep.kernels.device import uses_fast_kernels
 from jsleep.kernels.lstm import fast_lstm
-from jsleep.kernels.numerics import uses_fast_kernels
 from jsleep.models.layers import uniform
 
 Sequences = Float[Array, "batch time features"]
@@ -42,6 +42,7 @@ class LSTM(nn.Module):
 
     Attributes:
       hidden: the units of each direction.
+      bidirectional: also read the sequence backwards, with weights of its own.
       peepholes: let the input and forget gates see the old memory, and the output gate the new.
       forget_bias: a constant added to the forget gate.
       kernel_init: with None, every parameter is uniform within `1 / sqrt(hidden)`, as in PyTorch.
@@ -119,7 +120,11 @@ def _advance(weights: Weights, state: State, projected: Float[Array, "batch gate
 
 
 class BiRNN(nn.Module):
-    """A plain tanh recurrence in both directions. It starts as PyTorch's does."""
+    """A plain tanh recurrence in both directions. It starts as PyTorch's does.
+
+    Attributes:
+      hidden: the units of each direction.
+    """
 
     hidden: int
 

@@ -32,7 +32,7 @@ class Plan:
     partners: Int[np.ndarray, "steps batch time"] | None = None
     blend: Float[np.ndarray, "steps batch time"] | None = None
 
-    def of_steps(self, steps: slice) -> "Plan":
+    def of_steps(self, steps: slice | list[int]) -> "Plan":
         """The same plan, cut to these steps."""
         return Plan(**{name: None if array is None else array[steps] for name, array in vars(self).items()})
 

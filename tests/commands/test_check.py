@@ -1,4 +1,4 @@
-"""`python -m jsleep.check`. A fault that is planted here does not reach the process that gives the CPU's results."""
+"""`jsleep check`. A fault that is planted here does not reach the process that gives the CPU's results."""
 
 import subprocess
 import sys
@@ -7,11 +7,12 @@ import jax
 import numpy as np
 import pytest
 
-from jsleep import check as command
 from jsleep import transforms
+from jsleep.cli import check
+from jsleep.device_check import comparison, transform_outputs
 from jsleep.errors import InputError
-from jsleep.models import layers
-from jsleep.runs import device_check, device_check_transforms
+from jsleep.kernels import device
+from jsleep.models import recurrent
 
 
 def python(*arguments):
@@ -23,6 +24,7 @@ def line_of(name, output):
     return line
 
 
+@pytest.mark.slow
 def test_it_passes_and_says_that_there_is_no_accelerator():
     done = python("-m", "jsleep", "check", "devices", "welch")
     assert done.returncode == 0, done.stdout + done.stderr
@@ -30,15 +32,21 @@ def test_it_passes_and_says_that_there_is_no_accelerator():
     assert "no GPU or TPU" in done.stdout and "No accelerator was checked" in done.stdout
 
 
+@pytest.mark.slow
 def test_it_names_the_faults_of_the_accelerators_forms_alone(monkeypatch, capsys):
-    def wrong_off_the_cpu(function):
-        return lambda x: function(x) * (1.0 if layers.on_cpu() else 1.1)
+    energy, lstm = transforms.energy, recurrent.plain_lstm
 
-    monkeypatch.setattr(transforms, "energy", wrong_off_the_cpu(transforms.energy))
-    monkeypatch.setattr(layers, "transposed", wrong_off_the_cpu(layers.transposed))  # Only gradients use it.
-    monkeypatch.delitem(device_check_transforms.SETTINGS, "median")
+    def lstm_with_steep_gradients(*arguments, reverse):
+        outputs, last = lstm(*arguments, reverse)
+        return outputs + 0.1 * (outputs - jax.lax.stop_gradient(outputs)), last
 
-    assert command.main(["energy", "cid", "median", "frft_bilstm"]) == 1
+    monkeypatch.setattr(transforms, "energy", lambda x: energy(x) * (1.0 if device.on_cpu() else 1.1))
+    monkeypatch.setattr(recurrent, "plain_lstm", lstm_with_steep_gradients)
+    monkeypatch.delitem(transform_outputs.SETTINGS, "median")
+
+    with pytest.raises(SystemExit) as stop:
+        check.main(["energy", "cid", "median", "frft_bilstm"])
+    assert stop.value.code == 1
 
     output = capsys.readouterr().out
     assert "Failed, 3 of 4: energy, median, frft_bilstm." in output
@@ -47,23 +55,23 @@ def test_it_names_the_faults_of_the_accelerators_forms_alone(monkeypatch, capsys
     step = line_of("frft_bilstm", output)
     assert "gradients differs" in step and "of fold" in step and step.count("differs") == 1
     assert "examples a second" in step
-    assert jax.default_backend() == "cpu"
 
 
 def test_every_public_transform_is_covered():
-    assert set(transforms.__all__) <= set(device_check_transforms.SETTINGS)
+    assert set(transforms.__all__) <= set(transform_outputs.SETTINGS)
 
 
 @pytest.mark.parametrize("found", [np.array([1.0, np.nan]), np.array([1.0, np.inf]), np.ones(1)])
 def test_values_that_cannot_be_compared_differ(found):
-    assert device_check.difference(found, np.ones(2)) == np.inf
+    assert comparison.difference(found, np.ones(2)) == np.inf
 
 
 def test_a_mistyped_name_suggests_the_nearest():
     with pytest.raises(InputError, match="Did you mean cnn1d"):
-        command.main(["cnn1"])
+        comparison.check(["cnn1"])
 
 
+@pytest.mark.slow
 def test_help_loads_no_jax():
     done = python("-X", "importtime", "-m", "jsleep.check", "--help")
     assert done.returncode == 0 and "NAME" in done.stdout

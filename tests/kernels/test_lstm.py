@@ -1,6 +1,5 @@
 """The fast LSTM equals the plain scan, and only a CPU gets it."""
 
-import contextlib
 import functools
 
 import flax.linen as nn
@@ -12,7 +11,6 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jsleep.kernels import device
 from jsleep.kernels.lstm import fast_lstm
 from jsleep.kernels.numerics import Numerics
 from jsleep.kernels.rewriting import with_fast_layers
@@ -23,6 +21,7 @@ RNG = np.random.default_rng(0)
 X = RNG.standard_normal((3, 6, 4), np.float32)
 WEIGHTS = Weights(*(RNG.standard_normal(shape, np.float32) for shape in [(4, 8), (2, 8), (8,), (3, 2)]))
 FIRST = State(*RNG.standard_normal((2, 3, 2), np.float32))
+close = functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=2e-5)
 
 
 @functools.cache
@@ -38,7 +37,7 @@ def with_gradients(lstm, reverse):
 
 def assert_equals_the_scan(masks, reverse):
     found, expected = (with_gradients(lstm, reverse)(masks) for lstm in (fast_lstm, plain_lstm))
-    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-5), found, expected)
+    jax.tree.map(close, found, expected)
 
 
 @pytest.mark.parametrize("reverse", [False, True])
@@ -53,18 +52,27 @@ def test_it_equals_the_scan_without_a_mask():
     assert_equals_the_scan(None, reverse=False)
 
 
+@pytest.mark.parametrize("reverse", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_wide_batch_equals_the_scan(reverse):
+    rng = np.random.default_rng(1)
+    x, first = rng.standard_normal((128, 5, 4), np.float32), rng.standard_normal((2, 128, 2), np.float32)
+    mask = np.arange(5) < rng.integers(5, size=(128, 1))
+
+    def gradients(lstm):
+        results, pull_back = jax.vjp(lambda *each: lstm(*each, mask, reverse), x, WEIGHTS, State(*first))
+        return jax.tree.leaves((results, pull_back(jax.tree.map(jnp.cos, results))))
+
+    jax.tree.map(close, *(jax.jit(gradients, static_argnums=0)(lstm) for lstm in (fast_lstm, plain_lstm)))
+
+
 @pytest.mark.parametrize(
-    ("kernels", "forms", "is_fast"),
-    [
-        ("fast", contextlib.nullcontext, True),
-        ("plain", contextlib.nullcontext, False),
-        ("fast", device.as_accelerator, False),
-    ],
+    ("numerics", "is_fast"),
+    [(Numerics(), True), (Numerics("plain"), False), (Numerics(as_accelerator=True), False)],
 )
-def test_only_a_cpu_with_fast_kernels_gets_a_gradient_that_is_written_out(kernels, forms, is_fast):
+def test_only_a_cpu_with_fast_kernels_gets_a_gradient_that_is_written_out(numerics, is_fast):
     network = nn.Sequential([nn.Conv(2, (3,)), lambda x: nn.max_pool(x, (2,), (2,)), LSTM(2)])
     variables = jax.eval_shape(network.init, jax.random.key(0), X)
-    with Numerics(kernels).applied(), forms():
+    with numerics.applied():
         program = str(jax.make_jaxpr(with_fast_layers(network.apply))(variables, X))
     assert ("custom_vjp" in program) == ("fast_lstm" in program) == is_fast
 

@@ -1,7 +1,5 @@
 """What `kernels` and `precision` promise, for a network with every layer that has a fast form."""
 
-import contextlib
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,6 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from jsleep import transforms
-from jsleep.kernels import device
 from jsleep.kernels.numerics import Numerics
 from jsleep.kernels.rewriting import for_device, with_fast_layers
 from jsleep.models.layers import Dropout, MaskedBatchNorm
@@ -93,18 +90,15 @@ def convolution(x, kernel, **precision):
 
 
 @pytest.mark.parametrize("product", [dense, convolution])
-@pytest.mark.parametrize(
-    ("kernels", "forms"),
-    [("fast", contextlib.nullcontext), ("plain", contextlib.nullcontext), ("fast", device.as_accelerator)],
-)
-def test_bfloat16_rounds_operands_both_ways_unless_they_ask_for_a_precision(product, kernels, forms):
+@pytest.mark.parametrize(("kernels", "as_accelerator"), [("fast", False), ("plain", False), ("fast", True)])
+def test_bfloat16_rounds_operands_both_ways_unless_they_ask_for_a_precision(product, kernels, as_accelerator):
     a, b, d = RNG.standard_normal((3, 16, 16), np.float32)
 
     def both_ways(a, b, d, **precision):
         y, pull_back = jax.vjp(with_fast_layers(lambda a, b: product(a, b, **precision)), a, b)
         return y, *pull_back(d)
 
-    with Numerics(kernels, "bfloat16").applied(), forms():
+    with Numerics(kernels, "bfloat16", as_accelerator=as_accelerator).applied():
         found = jax.jit(for_device(lambda *abd: both_ways(*abd) + both_ways(*abd, precision="highest")))(
             a, b, d
         )

@@ -101,3 +101,13 @@ def test_a_tie_passes_its_gradient_to_the_first_as_xla_does():
     with Numerics().applied():
         found = jax.jit(jax.grad(with_fast_layers(total)))(x)
     assert found.ravel().tolist() == jax.jit(jax.grad(total))(x).ravel().tolist() == [1, 0, 0, 1, 0, 0]
+
+
+@pytest.mark.parametrize("shape", [(7, 20), (3, 7, 20)])
+def test_a_dense_layer_with_few_outputs_keeps_its_gradients(shape):
+    layer, x = nn.Dense(5), np.random.default_rng(0).standard_normal(shape, np.float32)
+    variables = random_variables(layer, x)
+    with Numerics().applied():
+        lowered = jax.jit(for_device(gradients(layer.apply))).lower(variables, x)
+    assert "optimization_barrier" in lowered.as_text()
+    assert_close(lowered.compile()(variables, x), jax.jit(gradients(layer.apply))(variables, x))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,15 +11,15 @@ import optax
 from jsleep import systems
 from jsleep.config import override
 from jsleep.data.night import EPOCH_SECONDS
-from jsleep.runs import arrays
+from jsleep.kernels import device
+from jsleep.kernels.numerics import Numerics
 from jsleep.simulator import SimulatedCohort
-from jsleep.training import loop
 from jsleep.training.batches import Plan
 from jsleep.training.cross_validation import CrossValidation, Outcome
 from jsleep.training.dataset import Dataset
 from jsleep.training.feed import Feed
 from jsleep.training.inputs import night_inputs
-from jsleep.training.loop import PhaseLoop
+from jsleep.training.loop import PhaseLoop, State
 from jsleep.training.services import Options
 from jsleep.training.splits import Fold
 from jsleep.training.system import Phase, Source, System
@@ -44,7 +43,7 @@ class Trial(NamedTuple):
     number: int
     dataset: Dataset
     plans: list[Plan]
-    state: loop.State
+    state: State
 
 
 class Stepped(NamedTuple):
@@ -74,9 +73,11 @@ def on_cpu(name: str) -> list[tuple[Trial, Stepped]]:
 
 def on_devices(trial: Trial) -> Stepped:
     """With as many folds as a run would hold, under `vmap`. A CPU takes two, and is not timed in this form."""
-    is_cpu, least = jax.devices()[0].platform == "cpu", _FOLDS * jax.device_count()
+    is_cpu, least = device.kind() == "cpu", _FOLDS * jax.device_count()
     n_folds = least if is_cpu else max(least, systems.default_config(trial.system).folds)
-    options = Options(folds_at_once=_FOLDS, folds_in_memory=n_folds) if is_cpu else Options()
+    options = Options(numerics=Numerics(as_accelerator=True))
+    if is_cpu:
+        options = dataclasses.replace(options, folds_at_once=_FOLDS, folds_in_memory=n_folds)
     validation = _cross_validation(_system(trial.system), trial.dataset, n_folds, options)
     return _stepped(trial, validation.loop(trial.number, validation.group_size), timed=not is_cpu)
 
@@ -88,21 +89,33 @@ def _system(name: str) -> System:
 
 def _keeping_gradients(phase: Phase) -> Phase:
     """The same training, with the latest gradients at the head of the optimiser's state."""
-    own: Any = phase.optimizer
+    optimizer: Any = phase.optimizer
     if phase.rate:
-        return dataclasses.replace(phase, optimizer=lambda rate: optax.chain(optax.trace(0.0), own(rate)))
-    return dataclasses.replace(phase, optimizer=optax.chain(optax.trace(0.0), own))
+        return dataclasses.replace(
+            phase, optimizer=lambda rate: optax.chain(optax.trace(0.0), optimizer(rate))
+        )
+    return dataclasses.replace(phase, optimizer=optax.chain(optax.trace(0.0), optimizer))
 
 
 def _dataset(system: System) -> Dataset:
     cohort = SimulatedCohort(_FOLDS, _EPOCHS)
     nights = [cohort.load(entry, _CHANNELS, system.fs) for entry in cohort.entries[:_FOLDS]]
-    stages = [np.array(night.stages) for night in nights]
-    for own in stages:  # So short a night may lack a stage that a phase needs.
-        own[::8] = np.arange(len(own[::8])) % len(system.classes)
-    return arrays.dataset_of(
-        [night_inputs(system, night)[0] for night in nights], stages, None, EPOCH_SECONDS
-    )[0]
+    labels = np.concatenate([night.stages for night in nights]).astype(np.int32)
+    # So short a night may lack a stage that a phase needs.
+    labels[::8] = np.arange(len(labels[::8])) % len(system.classes)
+    night_of_row, epoch = np.divmod(np.arange(len(labels)), _EPOCHS)
+    names = tuple(f"night{number}" for number in range(_FOLDS))
+    return Dataset(
+        inputs=np.concatenate([night_inputs(system, night)[0] for night in nights]),
+        labels=labels,
+        usable=np.ones(len(labels), bool),
+        night=night_of_row,
+        subject=night_of_row,
+        epoch=epoch,
+        onset=float(EPOCH_SECONDS) * epoch,
+        night_names=names,
+        subject_names=names,
+    )
 
 
 def _cross_validation(system: System, dataset: Dataset, n_folds: int, options: Options) -> CrossValidation:
@@ -118,11 +131,8 @@ def _in_turn(tree: Any, n_folds: int) -> Any:
 def _stepped(trial: Trial, loop: PhaseLoop, timed: bool) -> Stepped:
     stack = loop.stack
 
-    def feed(places: Sequence[int]) -> tuple[Any, Any]:
-        plans = [
-            dataclasses.replace(p, **{k: v[places] for k, v in vars(p).items() if v is not None})
-            for p in trial.plans
-        ]
+    def feed(places: list[int]) -> tuple[Any, Any]:
+        plans = [plan.of_steps(places) for plan in trial.plans]
         return Feed(stack, loop.supply, [plans[i % _FOLDS] for i in range(stack.n_folds)]).chunk(0, _CHUNK)
 
     table, chunk = feed([0])

@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from jsleep import runtime, systems, transforms
+from jsleep.device_check import training_steps, transform_outputs
 from jsleep.errors import InputError, suggestion
-from jsleep.runs import device_check_steps, device_check_transforms
+from jsleep.kernels import device
 from jsleep.training.stack import Stack
 
 # Limits of the relative difference. TF32 is off by 3e-4 in a product, and bfloat16 by 2e-3.
@@ -51,7 +52,8 @@ def check(names: Sequence[str] = ()) -> list[str]:
     if failed := [finding.name for finding in findings if not finding.agrees]:
         print(f"\nFailed, {len(failed)} of {len(findings)}: {', '.join(failed)}.")
     else:
-        print(f"\nPassed, {len(findings)} of {len(findings)}.{' No accelerator was checked.' * _only_cpu()}")
+        remark = " No accelerator was checked." if _only_cpu() else ""
+        print(f"\nPassed, {len(findings)} of {len(findings)}.{remark}")
     return failed
 
 
@@ -63,23 +65,8 @@ def difference(found: np.ndarray, expected: np.ndarray, least: float = 0.0) -> f
     return float(np.linalg.norm(found - wide) / max(float(np.linalg.norm(wide)), least, 1e-30))
 
 
-@contextlib.contextmanager
-def accelerator_forms() -> Iterator[None]:
-    """Layers and transforms that are traced in here take the forms that they have on an accelerator."""
-    if not _only_cpu():
-        yield
-        return
-    real, jax.default_backend = jax.default_backend, lambda: "gpu"
-    jax.clear_caches()  # Traces are cached, whichever form they have.
-    try:
-        yield
-    finally:
-        jax.default_backend = real
-        jax.clear_caches()
-
-
 def _only_cpu() -> bool:
-    return jax.devices()[0].platform == "cpu"
+    return device.kind() == "cpu"
 
 
 def _chosen(names: Sequence[str]) -> list[str]:
@@ -97,12 +84,10 @@ def _introduction() -> str:
             "and check JAX_PLATFORMS.\nThe forms meant for accelerators are run on the CPU, under vmap, and "
             "compared with the CPU's own.\nFigures are relative differences.\n"
         )
-    kinds = collections.Counter(
-        (device.device_kind, (device.memory_stats() or {}).get("bytes_limit", 0)) for device in jax.devices()
-    )
-    listed = (f"{count} x {kind} with {size / 2**30:.0f} GB to use" for (kind, size), count in kinds.items())
+    listed = ", ".join(f"{count} x {name}" for name, count in collections.Counter(device.names()).items())
     return (
-        f"JAX {jax.__version__} finds {', '.join(listed)}.\nFigures are relative differences from the CPU.\n"
+        f"JAX {jax.__version__} finds {listed}, with {device.memory_bytes() / 2**30:.0f} GB to use on each.\n"
+        "Figures are relative differences from the CPU.\n"
     )
 
 
@@ -125,7 +110,7 @@ def _findings(name: str, on_cpu: OnCpu) -> Iterator[Finding]:
         if name == "devices":
             yield from _products()
         elif name in systems.NAMES:
-            for trial, expected in on_cpu(device_check_steps.on_cpu, name):
+            for trial, expected in on_cpu(training_steps.on_cpu, name):
                 yield _step(trial, expected)
         else:
             yield _transform(name, on_cpu)
@@ -138,28 +123,26 @@ def _products() -> Iterator[Finding]:
     stack = Stack(jax.device_count())
     a, b = np.random.default_rng(0).standard_normal((2, stack.size, 256, 256), np.float32)
     products = stack.get(stack.map(jax.numpy.matmul)(*stack.put((a, b))))
-    for device, found, expected in zip(stack.devices, products, a.astype(float) @ b, strict=True):
+    for unit, found, expected in zip(stack.devices, products, a.astype(float) @ b, strict=True):
         apart = difference(found, expected)
         text = f"float32 product {_figure(apart, _PRODUCT)}"
-        yield Finding(f"{device.platform}:{device.id}", apart <= _PRODUCT, text)
+        yield Finding(f"{device.kind()}:{unit.id}", apart <= _PRODUCT, text)
 
 
 def _transform(name: str, on_cpu: OnCpu) -> Finding:
-    if name not in device_check_transforms.SETTINGS:
+    if name not in transform_outputs.SETTINGS:
         return Finding(name, False, "this check has no settings for it")
-    expected = on_cpu(device_check_transforms.on_cpu, name)
-    with accelerator_forms():
-        apart, where = _worst(device_check_transforms.on_devices(name), expected)
+    expected = on_cpu(transform_outputs.on_cpu, name)
+    apart, where = _worst(transform_outputs.on_devices(name), expected)
     return Finding(name, apart <= _TRANSFORM, _figure(apart, _TRANSFORM, where))
 
 
-def _step(trial: device_check_steps.Trial, expected: device_check_steps.Stepped) -> Finding:
-    with accelerator_forms():
-        found = device_check_steps.on_devices(trial)
+def _step(trial: training_steps.Trial, expected: training_steps.Stepped) -> Finding:
+    found = training_steps.on_devices(trial)
     agrees, texts = True, []
     for part, limit in _STEP.items():
-        if own := expected.results[part]:
-            apart, where = _worst(found.results[part], own, _NOISE if part == "gradients" else 0.0)
+        if arrays := expected.results[part]:
+            apart, where = _worst(found.results[part], arrays, _NOISE if part == "gradients" else 0.0)
             agrees &= apart <= limit
             texts.append(f"{part} {_figure(apart, limit, where)}")
     speed = f"{expected.rate:,.0f} examples a second on the CPU"
@@ -174,9 +157,9 @@ def _worst(
     """The largest difference in any array of any fold, and where it is. Found folds repeat the expected in turn."""
     least = noise * max(float(np.linalg.norm(array[0])) for array in expected.values())
     return max(
-        (difference(own, arrays[fold % len(arrays)], least), f"{name} of fold {fold}")
+        (difference(array, arrays[fold % len(arrays)], least), f"{name} of fold {fold}")
         for name, arrays in expected.items()
-        for fold, own in enumerate(found[name])
+        for fold, array in enumerate(found[name])
     )
 
 
@@ -184,4 +167,5 @@ def _figure(apart: float, limit: float, where: str = "") -> str:
     if apart <= limit:
         return f"{apart:.0e}"
     size = f"differs by {apart:.1e}" if np.isfinite(apart) else "is not finite"
-    return f"{size}{f' in {where}' * bool(where)} (limit {limit:.0e})"
+    place = f" in {where}" if where else ""
+    return f"{size}{place} (limit {limit:.0e})"

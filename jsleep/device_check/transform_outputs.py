@@ -64,9 +64,11 @@ def on_cpu(name: str) -> dict[str, np.ndarray]:
 
 
 def on_devices(name: str) -> dict[str, np.ndarray]:
-    """The same, with every group on every device."""
+    """The same, with every group on every device, in the forms that an accelerator gets."""
     # Users call transforms at JAX's default precision, so each must ask for full precision itself.
-    stack = Stack(_GROUPS * jax.device_count(), _GROUPS, numerics=Numerics(precision="fast"))
+    stack = Stack(
+        _GROUPS * jax.device_count(), _GROUPS, numerics=Numerics(precision="fast", as_accelerator=True)
+    )
     signals = stack.put(np.tile(_signals(), (jax.device_count(), 1, 1)))
     return stack.get(stack.map(lambda x: _outputs(name, x))(signals))
 

@@ -1,0 +1,1 @@
+"""`jsleep check`: the results of this machine's accelerators against those of its CPU."""
