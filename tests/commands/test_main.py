@@ -170,11 +170,11 @@ def test_a_dry_run_projects_and_writes_no_workdir_and_a_long_run_says_so(main, t
     monkeypatch.setattr("jsleep.training.projection._seconds_a_step", lambda *_: 600.0)
     flags = ["--experiment=frft_bilstm", "--data=tables", *TINY, "--set=nights=night0,night2"]
     status, output = main(*flags, "--dry_run")
-    # The two nights are 2 and 4 steps long, and each is trained on twice and tested once.
+    # The two nights are 2 and 4 steps long, and each is run four times: two passes, its statistics and its test.
     assert status is None and "bilstm: 8 for each of 2 folds, in 2 passes" in output
-    assert all(f"{line}:" in output for line in ("Memory", "Cache")) and "about 1 h 30 min" in output
+    assert all(f"{line}:" in output for line in ("Memory", "Cache")) and "about 2 h 00 min" in output
     assert not (tmp_path / "runs").exists()
-    assert "This is a long run: about 1 h 30 min" in main(*flags)[1]
+    assert "This is a long run: about 2 h 00 min" in main(*flags)[1]
 
 
 def test_help_imports_no_heavy_library():
