@@ -10,7 +10,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from jsleep.config import Config, setting
@@ -195,7 +194,9 @@ class Nightnet(Config):
         peak = self.learning_rate * (self.fine_tuning_factor if self.init_from else 1)
         return peak * jnp.minimum(jnp.minimum(0.01 + done / 0.05, 0.02 + (1 - done) / 0.7), 1)
 
-    def _optimizer(self, rate: Any) -> optax.GradientTransformation:
+    def _optimizer(self, rate: Any) -> Any:
+        import optax  # Scoring with the starter needs no optimiser, and starts sooner without.
+
         adamw = optax.adamw(rate, b2=0.99, weight_decay=self.weight_decay)
         return optax.chain(optax.clip_by_global_norm(1.0), adamw)
 

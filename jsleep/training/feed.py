@@ -78,7 +78,7 @@ def filled(values: Array, mask: Bool[Array, "batch time"]) -> Array:
         count = jnp.maximum(real.sum(), 1)
         places = jnp.arange(len(real))
         turn = places % (2 * count)
-        sources = jnp.argsort(~real, stable=True)[jnp.minimum(turn, 2 * count - 1 - turn)]
+        sources = jnp.flatnonzero(real, size=len(real))[jnp.minimum(turn, 2 * count - 1 - turn)]
         return jnp.where(real, places, sources)
 
     sequences = mirrored(mask.any(axis=1))

@@ -105,8 +105,7 @@ class Estimator:
 
 def _fullest_batch(plan: Plan) -> Plan:
     counts = np.count_nonzero(plan.rows != PADDING, axis=(1, 2))
-    step = int(counts.argmax()) if len(counts) else 0
-    return plan.of_steps(slice(step, step + 1))
+    return plan.of_steps([int(counts.argmax())] if len(counts) else [])
 
 
 def _averages(variables: PyTree) -> Averages:

@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsleep.data.night import STAGES, FeatureTable, Night
@@ -16,6 +15,9 @@ from jsleep.training.batches import Batches
 from jsleep.training.dataset import Dataset, Examples
 from jsleep.training.panels import Panel
 from jsleep.training.trees import PyTree
+
+if TYPE_CHECKING:  # Scoring needs no optimiser, and importing optax would slow its start.
+    import optax
 
 Labels = Int[np.ndarray, " n"]
 # By phase name, each phase's class probabilities for the same epochs.
@@ -83,7 +85,7 @@ class Phase:
     network: Any
     batches: Batches
     epochs: int
-    optimizer: optax.GradientTransformation | Callable[[Any], optax.GradientTransformation]
+    optimizer: "optax.GradientTransformation | Callable[[Any], optax.GradientTransformation]"
     rate: Callable[[Array, Array], Any] | None = None
     loss: Callable[[Array, Array, Array], Array] = cross_entropy
     penalty: Callable[[PyTree], Array] | None = None
