@@ -86,9 +86,9 @@ def explain_epochs(model: "Model", night: Night, epochs: Sequence[int], stages: 
 
 
 def _of_one(found: Attribution, place: int) -> Attribution:
-    return Attribution(
-        *(field[place : place + 1] if isinstance(field, np.ndarray) else field for field in found)
-    )  # type: ignore[arg-type]
+    """The part of an attribution that is of one of its epochs."""
+    arrays = {name: field for name, field in found._asdict().items() if name != "steps"}
+    return found._replace(**{name: array[place : place + 1] for name, array in arrays.items()})
 
 
 def _context(model: "Model", night: Night, epochs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

@@ -114,8 +114,9 @@ class RunReport:
 
     def _items(self) -> list[Figure | Table | Note]:
         """What the page and the manuscript share."""
-        sections = [item for _, *items in (*self._panels, *self._explanations) for item in items]
-        return [*self._figures.values(), *self._matrices.values(), *self._curves, *sections]
+        figures = [*self._figures.values(), *self._matrices.values(), *self._curves]
+        explained = [item for _, figure, table in self._explanations for item in (figure, table)]
+        return [*figures, *(item for _, item in self._panels), *explained]
 
     def _tables(self, results: Mapping[str, Any]) -> dict[str, Table]:
         return {

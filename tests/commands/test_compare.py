@@ -76,8 +76,8 @@ def test_dod_h_gives_the_figures_of_its_authors_program(compare, real_data):
         "SeqSleepNet": [0.8707, 0.8723, 0.8039],
     }
     for name, figures in published.items():
-        own = [float(rows[name][f"consensus_{key}"]) for key in ("weighted_f1", "accuracy", "kappa")]
-        assert own == pytest.approx(figures, abs=5e-5)
+        measured = [float(rows[name][f"consensus_{key}"]) for key in ("weighted_f1", "accuracy", "kappa")]
+        assert measured == pytest.approx(figures, abs=5e-5)
 
 
 def test_folders_in_any_format_are_judged_by_the_first(compare):
@@ -87,7 +87,7 @@ def test_folders_in_any_format_are_judged_by_the_first(compare):
     write_folder("b", programs["b"], "xlsx", "{}_stages.xlsx")
     write_folder("c", programs["c"], "hyp", "{}.hyp")
     rows = compare("expert", "a", "b", "c")
-    kappas = {name: list(map(metrics.cohen_kappa_score, TRUTH, own)) for name, own in programs.items()}
+    kappas = {name: list(map(metrics.cohen_kappa_score, TRUTH, staged)) for name, staged in programs.items()}
     p_values = [stats.wilcoxon(kappas[name], kappas["a"]).pvalue for name in "bc"]
     assert [float(rows[name]["kappa_p_holm"]) for name in "bc"] == pytest.approx(
         multipletests(p_values, method="holm")[1]
@@ -228,7 +228,7 @@ def test_scored_nights_keep_their_probabilities_and_expert_through_a_spreadsheet
     write(Path("plain/night.csv"), text)
     write(Path("saved/night.csv"), text.replace(",", ";").replace(".", ","), "utf-8-sig")
     assert [float(row["accuracy"]) for row in compare("plain", "saved").values()] == [2 / 3] * 2
-    errors = [own["calibration_error"] for own in found()["reliability"].values()]
+    errors = [bins["calibration_error"] for bins in found()["reliability"].values()]
     assert errors == pytest.approx([(0.1 + 0.7) / 3] * 2)
     write(Path("saved/night.csv"), text.replace(rows[1] + "\n", ""))
     assert "not every 30 s" in compare("plain", "saved")
@@ -242,7 +242,7 @@ def test_scores_are_given_by_each_column_of_a_manifest(compare):
     write(Path("expert/manifest.csv"), "\n".join(["Night;Subject;Sex;Age", *rows]))
     compare("expert", "model")
     groups = found()["groups"]
-    assert {column: list(own) for column, own in groups.items()} == {
+    assert {column: list(by_value) for column, by_value in groups.items()} == {
         "Sex": ["F", "M", "not given"],
         "Age": ["20.5 to 27.5", "34.5 to 41.5", "48.5 to 55.5"],
     }
@@ -258,7 +258,7 @@ def test_runs_that_differ_in_seed_are_pooled_and_their_experts_must_agree(compar
         write_run(f"sweep/{seed}", predictions, config={"seed": seed, "epochs": 1 + seed // 2})
     write(Path("people.csv"), "subject,site\n" + "".join(f"{i:03},{'ab'[i % 2]}\n" for i in range(6)))
     rows = compare("sweep", "--manifest=people.csv", "--by=SITE")
-    kappas = [metrics.cohen_kappa_score(own.truth, own.predicted) for own in runs]
+    kappas = [metrics.cohen_kappa_score(predicted_by.truth, predicted_by.predicted) for predicted_by in runs]
     assert float(rows["0"]["sd_kappa"]) == pytest.approx(stats.tstd(kappas[:2])) and not rows["2"]["sd_kappa"]
     assert found()["groups"]["site"]["b"]["2"]["n_epochs"] == 300
     write_run(
@@ -298,8 +298,8 @@ def test_a_cohort_is_trained_on_its_consensus_and_tested_against_every_scorer(co
         stages = cohort.load(entry, ["Fpz-Cz"], 100).stages
         name = f"n{len(rows)}"
         scorings[name] = np.where(rng.random((3, 40)) < 0.2, rng.integers(5, size=(3, 40)), stages)
-        for number, own in enumerate(scorings[name], 1):
-            write(Path(f"lab/{name}_{number}.txt"), "\n".join(WORDS[stage] for stage in own))
+        for number, scoring in enumerate(scorings[name], 1):
+            write(Path(f"lab/{name}_{number}.txt"), "\n".join(WORDS[stage] for stage in scoring))
         rows.append(
             f"{name},{recording.name},{name}_1.txt,{name}_2.txt,{name}_3.txt,{entry.subject},{'xxy'[len(rows)]}"
         )
@@ -317,14 +317,14 @@ def test_a_cohort_is_trained_on_its_consensus_and_tested_against_every_scorer(co
     jsleep.scoring.score_all("lab", "scored", formats=("csv", "edf", "bids"))
     table = compare("run", "scored", "--scorers=lab")
     nights = [
-        against_scorers(predictions.predicted[predictions.night == name], own)
-        for name, own in scorings.items()
+        against_scorers(predictions.predicted[predictions.night == name], by_scorer)
+        for name, by_scorer in scorings.items()
     ]
     assert float(table["run"]["consensus_kappa"]) == pytest.approx(
-        np.mean([own["model"]["kappa"] for own in nights])
+        np.mean([agreement["model"]["kappa"] for agreement in nights])
     )
     assert float(table["scorer 2"]["consensus_accuracy"]) == pytest.approx(
-        np.mean([own["scorers"][1]["accuracy"] for own in nights])
+        np.mean([agreement["scorers"][1]["accuracy"] for agreement in nights])
     )
     assert list(found()["groups"]["site"]) == ["x", "y"] and list(found()["reliability"]) == ["run", "scored"]
     assert "Simulated data" in Path("out/report.html").read_text()
@@ -362,10 +362,10 @@ def test_the_page_and_the_manuscript_have_every_table_and_figure(command, drawn_
         len(files["tex"]),
         len(files["pdf"]),
     )
-    [whole, *_], [own] = (
+    [whole, *_], [of_group] = (
         list(csv.DictReader(Path("out", file).read_text().splitlines()))
         for file in ("table.csv", "manuscript/scores.csv")
     )
-    assert [float(own[column]) for column in ("Kappa", "Kappa, from", "Kappa, to")] == [
+    assert [float(of_group[column]) for column in ("Kappa", "Kappa, from", "Kappa, to")] == [
         float(whole[column]) for column in ("kappa", "ci_low_kappa", "ci_high_kappa")
     ]

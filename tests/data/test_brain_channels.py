@@ -36,7 +36,7 @@ def test_a_montage_gives_these_derivations(labels, chosen, guess):
     montage = Montage(tuple(label.replace("_", " ") for label in labels.split()))
     choice = brain_channels(montage)
     assert choice.eeg + choice.eog == [name.replace("_", " ") for name in chosen.split()]
-    assert [guess in own for own in choice.guesses] == [True] * bool(guess)
+    assert [guess in said for said in choice.guesses] == ([True] if guess else [])
     assert len({montage.resolve("a.edf", name) for name in choice.eeg}) == len(choice.eeg)
 
 

@@ -133,7 +133,7 @@ def test_training_leaves_them_out_but_not_in_a_released_run_or_a_papers_variant(
 
     stages = data.Hypnogram(stages=simulated().stages[:40])
     samples = (half_hum(), filling(faults.noise(9), 40), brain(40))
-    nights = [data.night_from_array(own, 100, stages, ["Fpz-Cz"]) for own in samples]
+    nights = [data.night_from_array(signal, 100, stages, ["Fpz-Cz"]) for signal in samples]
     config = tiny(Cnn1d(), data=nights[::2])
     assert [unusable(config), unusable(config, is_current=False)] == [20, 0]
     assert unusable(override(tiny(Cnn1d(), data=nights), {"variant": "paper"})) == 0

@@ -152,7 +152,7 @@ def test_the_other_open_cohorts(server, tmp_path, name, folder, nights, tails, c
     }
     index = "".join(f"{hashlib.sha256(content).hexdigest()} {file}\n" for file, content in files.items())
     server.files = {
-        f"/{folder}/{file}": own for file, own in {**files, "SHA256SUMS.txt": index.encode()}.items()
+        f"/{folder}/{file}": content for file, content in {**files, "SHA256SUMS.txt": index.encode()}.items()
     }
     for source in (name, tmp_path / "cache/downloads" / folder):
         cohort = data.open_cohort(source)

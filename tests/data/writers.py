@@ -230,7 +230,7 @@ TEXT_FORMATS = {
         "Sleep Stage\tPosition\tTime [hh:mm:ss]\tEvent\tDuration[s]\n",
         lambda i, s, t: (
             f"{WORDS[s]}\tUnknown Position\t{t:%H:%M:%S}\tSLEEP-{_REMLOGIC[s]}\t30"
-            + f"\n{WORDS[s]}\tLeft\t{t:%H:%M:%S}\tMCAP-A1\t4" * (i % 3 == 1)
+            + (f"\n{WORDS[s]}\tLeft\t{t:%H:%M:%S}\tMCAP-A1\t4" if i % 3 == 1 else "")
         ),
     ),
     "domino": _lines(
@@ -242,7 +242,7 @@ TEXT_FORMATS = {
         "Date, Time, Recording onset, Duration, Annotation, Linked channel\n",
         lambda i, s, t: (
             f"{t:%d.%m.%y, %H.%M.%S}, {30 * i}, 30, Sleep stage {['W', 'N1', 'N2', 'N3', 'R', '?'][s]}, "
-            + f"\n{t:%d.%m.%y, %H.%M.%S}, {30 * i}, 0, Lights off, EEG F4-A1" * (i == 1)
+            + (f"\n{t:%d.%m.%y, %H.%M.%S}, {30 * i}, 0, Lights off, EEG F4-A1" if i == 1 else "")
         ),
     ),
     "wisconsin": _lines(

@@ -35,10 +35,10 @@ def test_the_signed_rank_test_is_on_each_subjects_own_score():
     a, b = make_predictions(np.linspace(0.6, 0.9, 15)), make_predictions([0.72] * 15, seed=1)
     kappas = [
         [
-            metrics.cohen_kappa_score(own.truth[own.subject == s], own.predicted[own.subject == s])
+            metrics.cohen_kappa_score(run.truth[run.subject == s], run.predicted[run.subject == s])
             for s in set(a.subject)
         ]
-        for own in (a, b)
+        for run in (a, b)
     ]
     assert paired_difference(a, b)["kappa"]["p_value"] == pytest.approx(stats.wilcoxon(*kappas).pvalue)
     assert signed_rank_p([1, 2, 3, 4, 5, np.nan]) == 2 / 2**5
@@ -97,7 +97,7 @@ def test_bland_altman_draws_the_lines_of_statsmodels():
     mean_diff_plot(measured, reference, ax=theirs, sd_limit=1.96 * np.sqrt(12 / 11))  # It divides by n.
     ours = plots.bland_altman([*measured, None], [*reference, 5], ax=Figure().subplots())
     assert [line.get_ydata()[0] for line in ours.lines[2:]] == pytest.approx(
-        [own.get_ydata()[0] for own in theirs.lines]
+        [line.get_ydata()[0] for line in theirs.lines]
     )
     np.testing.assert_allclose(ours.lines[1].get_xydata(), theirs.collections[0].get_offsets())
 
@@ -108,7 +108,7 @@ def test_sleep_statistics_count_from_the_first_tested_epoch_and_average_the_repe
     found = agreement.sleep_agreement(
         night(truth * 2, predicted, epoch=[*range(50, 56)] * 2, repeat=[0] * 6 + [1] * 6)
     )
-    pairs = {name: (*own["measured"], *own["reference"]) for name, own in found.items()}
+    pairs = {name: (*statistic["measured"], *statistic["reference"]) for name, statistic in found.items()}
     assert pairs["total_sleep_time"] == (2, 1.5) and pairs["sleep_onset_latency"] == (1, 1)
     assert pairs["rem_latency"] == (0.5, 1) and pairs["minutes_W"] == (1, 1.5)
     assert (
@@ -136,7 +136,7 @@ def test_a_latency_that_a_gap_hides_is_told_from_one_that_never_came():
 def test_a_transition_has_an_epoch_on_either_side_and_does_not_span_a_gap():
     truth, predicted = [0, 0, 0, 1, 1, 1, 2, 2], [0, 0, 1, 1, 1, 0, 2, 2]
     found = breakdown.by_transition(night(truth, predicted, epoch=[0, 1, 2, 3, 4, 5, 7, 8]))
-    assert [(own["n_epochs"], own["accuracy"]) for own in found.values()] == [(2, 0.5), (6, 5 / 6)]
+    assert [(side["n_epochs"], side["accuracy"]) for side in found.values()] == [(2, 0.5), (6, 5 / 6)]
 
 
 def test_reliability_is_scikit_learns_and_review_drops_the_least_confident():

@@ -43,7 +43,7 @@ MICHIELLI_TABLE_5 = [[810, 28, 3, 9], [10, 2537, 231, 2], [4, 331, 4438, 187], [
 def test_the_papers_matrices_give_their_printed_scores(confusion, printed):
     found = scores(confusion)
     for name, expected in printed.items():
-        value = found[name] if name in found else [own[name] for own in found["per_class"].values()]
+        value = found[name] if name in found else [of_class[name] for of_class in found["per_class"].values()]
         np.testing.assert_allclose(100 * np.array(value), expected, atol=0.011)
 
 
@@ -67,7 +67,7 @@ def test_scores_equal_scikit_learns_even_with_absent_stages(pairs):
     )
     for name, values in zip(("precision", "recall", "f1", "n_epochs"), by_class, strict=True):
         np.testing.assert_allclose(
-            np.array([own[name] for own in found["per_class"].values()], float), values
+            np.array([of_class[name] for of_class in found["per_class"].values()], float), values
         )
 
 

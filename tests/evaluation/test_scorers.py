@@ -18,8 +18,8 @@ def counted_ranking(scorings):
     def soft_agreement(scorer):
         votes = [collections.Counter(np.delete(epoch, scorer)) for epoch in scorings.T]
         return sum(
-            Fraction(own[stage], max(own.values()))
-            for own, stage in zip(votes, scorings[scorer], strict=True)
+            Fraction(tally[stage], max(tally.values()))
+            for tally, stage in zip(votes, scorings[scorer], strict=True)
         )
 
     return sorted(range(len(scorings)), key=soft_agreement, reverse=True)

@@ -18,10 +18,10 @@ VARIED = np.linspace(0.5, 0.9, 20)
 def test_the_interval_of_accuracy_is_the_t_interval_of_equally_long_subjects():
     predictions = make_predictions(VARIED)
     summary = json.loads(json.dumps(summarise(predictions), allow_nan=False))
-    own = (predictions.truth == predictions.predicted).reshape(20, -1).mean(1)
-    expected = stats.ttest_1samp(own, 0).confidence_interval()
+    accuracies = (predictions.truth == predictions.predicted).reshape(20, -1).mean(1)
+    expected = stats.ttest_1samp(accuracies, 0).confidence_interval()
     np.testing.assert_allclose(summary["intervals"]["accuracy"], expected)
-    np.testing.assert_allclose([s["accuracy"] for s in summary["per_subject"].values()], own)
+    np.testing.assert_allclose([s["accuracy"] for s in summary["per_subject"].values()], accuracies)
     assert summary == summarise(predictions)
 
 

@@ -22,10 +22,15 @@ def test_the_page_explains_each_epoch_by_a_channel_that_is_usable_in_it(tmp_path
     night = dataclasses.replace(night, usable_channels=good, usable=good.all(axis=1), faults=None)
     scored = scoring.score(night, model, explain=True)
     assert len(scored.explanations) > 1 and scored.explanations[0].epoch in np.argsort(scored.confidence)[:20]
-    for own in scored.explanations:
-        assert own.channels == (night.channels[own.epoch >= 20],) and own.stage == scored.labels[own.epoch]
-        assert own.probability == pytest.approx(scored.confidence[own.epoch])
-        assert own.gradients.values.sum() == pytest.approx(own.probability - own.at_baseline, abs=2e-3)
+    for explained in scored.explanations:
+        assert (
+            explained.channels == (night.channels[explained.epoch >= 20],)
+            and explained.stage == scored.labels[explained.epoch]
+        )
+        assert explained.probability == pytest.approx(scored.confidence[explained.epoch])
+        assert explained.gradients.values.sum() == pytest.approx(
+            explained.probability - explained.at_baseline, abs=2e-3
+        )
     scored = dataclasses.replace(scored, explanations=scored.explanations[:1])
     page = scored.save(tmp_path)[-1].read_text()
     assert f"Epoch {scored.explanations[0].epoch + 1}," in page and "The gradients sum to" in page

@@ -29,7 +29,7 @@ def test_nights_of_any_length_compile_once_and_keep_their_gaps():
 
 def test_threads_give_each_epoch_its_own_result_and_run_only_on_request(monkeypatch):
     monkeypatch.setattr(runtime, "cpu_count", lambda: 2)
-    monkeypatch.setattr(threading, "main_thread", lambda own=threading.current_thread(): own)  # noqa: B008
+    monkeypatch.setattr(threading, "main_thread", lambda thread=threading.current_thread(): thread)  # noqa: B008
     signals, callers = np.arange(46.0).reshape(23, 2), set()
     signals[[0, 9]] = np.nan
 

@@ -99,15 +99,15 @@ def test_only_untouched_files_of_ours_are_replaced_or_removed(tmp_path):
     folder = tmp_path / "manuscript"
     manuscript.write(folder, [TABLE, TABLE], texts={"methods.md": "old"})
     assert {"my_table.tex", "my_table_2.tex"} <= contents(folder).keys()
-    own = {"methods.md": b"edited", "draft.tex": b"mine"}
-    for name, content in own.items():
+    users_files = {"methods.md": b"edited", "draft.tex": b"mine"}
+    for name, content in users_files.items():
         (folder / name).write_bytes(content)
     with pytest.warns(UserWarning, match="methods.md"):
         manuscript.write(folder, [TABLE], texts={"methods.md": "new"})
     assert "my_table_2.tex" not in contents(folder)
     (tmp_path / "run.json").touch()
     Workdir(tmp_path).clear()
-    assert contents(folder) == own
+    assert contents(folder) == users_files
 
 
 def test_a_file_in_the_folders_place_costs_no_result(tmp_path):
@@ -120,7 +120,7 @@ def test_a_file_in_the_folders_place_costs_no_result(tmp_path):
 @pytest.mark.slow
 def test_a_finished_run_gives_the_same_files_again_with_the_systems_own(tmp_path, drawn_figures):
     rng, words = np.random.default_rng(0), {"caption": "c", "x_label": "x", "y_label": "y"}
-    own = [
+    panels = [
         panels.Curves(title="Cost", **words, lines={"a": np.array([1, np.nan, 3, 2], np.float32)}),
         panels.Heatmap(title="Map", **words, values=np.array([[0, np.nan, 2]]), rows=np.array(["r"])),
         panels.Distributions(title="Boxes", caption="", samples={"f": {"W": rng.normal(size=99), "N1": []}}),
@@ -129,7 +129,7 @@ def test_a_finished_run_gives_the_same_files_again_with_the_systems_own(tmp_path
     data = {"name": "toy", "simulated": True, "n_nights": 2, "n_subjects": 2}
     summary = make_results(PREDICTIONS, format_version=1, curves={}, data=data)
     write_results(Workdir(tmp_path), summary, PREDICTIONS)
-    write_report(Workdir(tmp_path), summary, PREDICTIONS, own)
+    write_report(Workdir(tmp_path), summary, PREDICTIONS, panels)
     first = contents(tmp_path / "manuscript")
     again = contents(write_manuscript(tmp_path, tmp_path / "again"))
     assert first.keys() == again.keys() >= {"cost.pdf", "map.png", "boxes.pdf", "kept.tex"}

@@ -115,7 +115,10 @@ def test_evaluating_a_cohort_gives_the_stages_of_scoring_each_night(tmp_path, st
         night = cohort.load(entry, names, 100)
         signals = dict(zip(names, night.signals.swapaxes(0, 1).reshape(len(names), -1), strict=True))
         signals["F4-M1"] = signals["F4-M1"] * (np.arange(night.signals[:, 0].size) >= 60_000)
-        write(tmp_path / "nights" / f"{name}.edf", {key: own.clip(-300, 300) for key, own in signals.items()})
+        write(
+            tmp_path / "nights" / f"{name}.edf",
+            {key: samples.clip(-300, 300) for key, samples in signals.items()},
+        )
         (tmp_path / "nights" / f"{name}.txt").write_text("\n".join(data.STAGES[i] for i in night.stages))
     settings = {"channels": channels} if channels else {}
     results = jsleep.evaluate_model(starter, tmp_path / "nights", tmp_path / "out", settings)

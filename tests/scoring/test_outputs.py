@@ -56,7 +56,7 @@ def test_a_long_night_keeps_within_the_record_size_of_edf(scored, tmp_path, star
     assert 2 * int(path.read_bytes()[472:480]) <= 61_440
     expected = [
         list(range(0, 105_000, 30)),
-        [f"Sleep stage {own.replace('REM', 'R')}" for own in long.labels],
+        [f"Sleep stage {label.replace('REM', 'R')}" for label in long.labels],
     ]
     annotations = mne.read_annotations(path)
     assert [list(annotations.onset), list(annotations.description)] == expected
