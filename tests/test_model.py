@@ -4,6 +4,8 @@ import dataclasses
 import json
 import shutil
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -14,6 +16,7 @@ from jsleep.model import load_model
 from jsleep.run import run
 from jsleep.runs.study import open_cohort
 from jsleep.systems.frft_bilstm import FrftBilstm
+from tests.fixtures.make import chirps
 from tests.tiny import ROOT, read_predictions, tiny, write_tables
 
 pytestmark = [pytest.mark.xdist_group("model"), pytest.mark.tiny_runs]
@@ -82,6 +85,7 @@ def test_a_gap_is_not_staged(config, workdir):
     )
 
 
+@pytest.mark.slow
 def test_one_model_on_all_subjects_leaves_the_cross_validation_as_it_was(config, workdir, tmp_path):
     run(dataclasses.replace(config, final_model=True), tmp_path)
     (member,) = load_model(tmp_path).card["members"]
@@ -154,6 +158,7 @@ def test_fine_tuning_starts_from_the_model_and_tests_nobody_that_it_knows(config
         run(dataclasses.replace(tuning, data="simulated"), tmp_path / "signals")
 
 
+@pytest.mark.slow
 def test_a_system_outside_the_package_trains_and_travels(tmp_path):
     file = str(ROOT / "experiments" / "own_system.py")
     config = tiny(load_experiment(file), epochs=30, learning_rate=0.03)
@@ -179,3 +184,38 @@ def test_a_system_outside_the_package_trains_and_travels(tmp_path):
         on_the_host.apply(night.signals)
     found = explain.occlusion(on_the_host, night, epochs=np.flatnonzero(night.stages == 3))
     assert found.parts[found.drops[..., 3].mean(axis=0).argmax()] == "delta"
+
+
+def test_a_model_shows_its_settings_and_predicts_with_the_variables_that_it_is_given(config, workdir):
+    model, table = load_model(workdir), first_table(config)
+    assert isinstance(model.config, FrftBilstm) and model.config.hidden == config.hidden
+    assert {len(leaf) for leaf in jax.tree.leaves(model.variables)} == {3}
+    trained = model.variables["bilstm"]
+    model.variables = {"bilstm": trained | {"params": jax.tree.map(np.zeros_like, trained["params"])}}
+    np.testing.assert_allclose(model.predict(table)[1], 0.2, atol=1e-6)
+    with pytest.raises(InputError, match="kernels must be fast or plain"):
+        load_model(workdir, kernels="slow")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
+def test_plain_kernels_allow_forward_and_second_derivatives(dtype):
+    """Of a network with convolutions, pools and an LSTM, against differences of the function in float64."""
+    model = load_model(ROOT / "tests/fixtures/format-2/models/cnn_lstm", kernels="plain")
+    night = chirps(model.fs)
+    direction = np.random.default_rng(0).normal(size=night.signals.shape)
+
+    def along(step):
+        signals = (night.signals.astype(step.dtype) + step * direction.astype(step.dtype)).astype(step.dtype)
+        return jnp.log(model.apply(signals, night.usable)[:, 0]).sum()
+
+    def slope(step):
+        return jax.jvp(along, (step,), (jnp.ones_like(step),))[1]
+
+    with jax.enable_x64(True):
+        low, middle, high = (along(jnp.float64(step)) for step in (-1e-3, 0, 1e-3))
+        expected = float(high - low) / 2e-3, float(high - 2 * middle + low) / 1e-6
+    with jax.enable_x64(dtype == np.float64):
+        found = jax.jit(jax.value_and_grad(slope))(jnp.zeros((), dtype))
+    assert middle.dtype == np.float64 and found[1].dtype == dtype and abs(expected[1]) > 1e-7
+    np.testing.assert_allclose(found, expected, rtol=1e-2)

@@ -21,7 +21,7 @@ from jsleep.runs.workdir import Workdir
 from jsleep.scoring.outputs import STATISTICS_FORMAT
 from jsleep.simulator import SimulatedCohort, write_cohort
 from tests.fixtures.make import chirps
-from tests.fixtures.make_systems import cross_validate
+from tests.fixtures.make_arrays import cross_validate
 from tests.tiny import ROOT, read_predictions, read_results, tiny, write_tables
 
 pytestmark = pytest.mark.tiny_runs
@@ -73,10 +73,7 @@ def assert_same_weights(found, expected):
         assert np.quantile(differences, 0.8) < 1e-4
 
 
-def quick_for(*quick):
-    return lambda value, name: pytest.param(value, id=name, marks=() if name in quick else pytest.mark.slow)
-
-
+@pytest.mark.xdist_group("formats")
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_a_finished_workdir_opens_and_a_stopped_one_resumes(folder, tmp_path, capsys, later_release):
     folder = shutil.copytree(
@@ -110,7 +107,10 @@ def test_a_finished_workdir_opens_where_nothing_can_be_written(folder, tmp_path,
     assert contents(work) == before
 
 
-@pytest.mark.parametrize("name", [quick_for("tinysleepnet")(name, name) for name in systems.NAMES])
+@pytest.mark.parametrize(
+    "name",
+    [name if name == "cnn1d" else pytest.param(name, marks=pytest.mark.slow) for name in systems.NAMES],
+)
 def test_every_systems_stopped_run_of_the_second_release_resumes(name, tmp_path, capsys):
     folder = FORMATS[1]
     work = shutil.copytree(folder / "stopped-runs" / name, tmp_path / "work")
@@ -124,15 +124,12 @@ def test_every_systems_stopped_run_of_the_second_release_resumes(name, tmp_path,
         np.testing.assert_allclose(read_predictions(work).probabilities, expected, atol=5e-3)
 
 
-def test_a_stopped_run_of_a_users_batch_norm_resumes_and_then_opens_read_only(tmp_path, capsys, monkeypatch):
-    stopped = FORMATS[1] / "stopped-runs" / "cross_validate"
-    resumed = cross_validate(work := shutil.copytree(stopped, tmp_path / "work"))
-    assert "resuming in pass 2" in capsys.readouterr().out
-    np.testing.assert_allclose(resumed.curves["loss"], np.loadtxt(stopped.with_suffix(".txt")), atol=1e-4)
-    (work / ".lock").unlink(missing_ok=True)
+def test_cross_validate_gives_a_finished_runs_folds_where_nothing_can_be_written(tmp_path, monkeypatch):
+    work = shutil.copytree(ROOT / "tests/fixtures/arrays-0.2.0/finished", tmp_path / "work")
     before = contents(work)
     monkeypatch.setattr(Workdir, "is_writable", False)
-    np.testing.assert_array_equal(cross_validate(work).probabilities, resumed.probabilities)
+    found = cross_validate(work).predictions.probabilities
+    np.testing.assert_allclose(found, read_predictions(work).probabilities, atol=1e-4)
     assert contents(work) == before
 
 
@@ -143,13 +140,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize(
-    "expected",
-    [
-        quick_for("format-1-cnn1d-array-digest", "format-2-usleep")(path, name)
-        for name, path in MODELS.items()
-    ],
-)
+@pytest.mark.parametrize("expected", MODELS.values(), ids=MODELS)
 def test_a_stored_model_gives_the_stages_that_it_gave(expected):
     model = load_model(expected.with_suffix(""))
     stages, probabilities = model.predict(chirps(model.fs))
@@ -218,6 +209,7 @@ def test_a_workdir_and_a_model_of_format_1_keep_running_statistics(capsys):
     assert earlier_run(stopped, override(paper, advice), asked_for=advice) == record
 
 
+@pytest.mark.slow
 def test_a_workdir_of_format_1_goes_on_without_the_manifests_folds_that_it_never_read(tmp_path):
     written = write_cohort(SimulatedCohort(3, 40), tmp_path, ["Fpz-Cz"])
     rows = [f"{recording.name},{stages.name},s{i},{i // 2}" for i, (recording, stages) in enumerate(written)]
@@ -246,6 +238,7 @@ def as_format_2(workdir, **changes):
     (workdir / "model/model.json").write_text("{}")  # An estimator has no checkpoint to show that it began.
 
 
+@pytest.mark.slow
 def test_a_stopped_run_that_guessed_its_codes_goes_on_once_it_is_given_the_same(tmp_path):
     for recording, hypnogram in write_cohort(SimulatedCohort(3, 40), tmp_path / "lab", ["Fpz-Cz"]):
         np.savetxt(hypnogram.with_suffix(".txt"), load_night(recording, hypnogram).stages, "%d")

@@ -39,11 +39,6 @@ def uses_fast_kernels() -> bool:
     return numerics.current().kernels == "fast" and on_cpu()
 
 
-@functools.cache
-def narrow_cpu() -> bool:
-    return False
-
-
 def memory_bytes() -> int:
     """The memory of one accelerator; 0 on a CPU."""
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)

@@ -115,7 +115,7 @@ def machine() -> str:
     """A digest of all that decides how this process rounds."""
     simd = np.show_config("dicts").get("SIMD Extensions")
     threads = {key: value for key, value in os.environ.items() if key.endswith("_NUM_THREADS")}
-    devices = jax.local_devices()[0].device_kind, runtime.cpu_count(), threads, os.environ.get("XLA_FLAGS")
+    devices = device.names()[0], runtime.cpu_count(), threads, os.environ.get("XLA_FLAGS")
     return digest([libraries(), simd, platform.machine(), platform.libc_ver(), devices])
 
 

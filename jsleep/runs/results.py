@@ -10,6 +10,7 @@ import numpy as np
 
 from jsleep import __version__, evaluation
 from jsleep.config import config_record
+from jsleep.kernels import device
 from jsleep.report.wording import counted
 from jsleep.runs import provenance
 from jsleep.runs.job import Job
@@ -50,7 +51,7 @@ def tested(outcomes: Sequence[Outcome]) -> list[Outcome]:
 
 
 def devices() -> str:
-    kinds = collections.Counter(device.device_kind for device in jax.devices())
+    kinds = collections.Counter(device.names())
     return ", ".join(counted(count, f"{kind} device") for kind, count in kinds.items())
 
 

@@ -69,6 +69,7 @@ def test_overwrite_removes_nothing_through_a_link(main, work, tmp_path, name):
     assert contents(tmp_path / "elsewhere") == before
 
 
+@pytest.mark.slow
 def test_overwrite_keeps_the_outputs_of_a_release_that_listed_none(main, tmp_path):
     work = shutil.copytree(ROOT / "tests/fixtures/format-2/finished", tmp_path / "work")
     (work / "predictions.csv").write_text("mine")
@@ -108,6 +109,7 @@ def test_predictions_that_were_cut_short_are_refused(main, work):
     assert "predictions.csv" in main(*FLAGS)[0]
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_is_refused_and_its_advice_works(main, work, finished):
     (work / "results.json").unlink()
     largest = max(work.glob("checkpoints/**/d/*"), key=os.path.getsize)
@@ -120,6 +122,7 @@ def test_a_damaged_checkpoint_is_refused_and_its_advice_works(main, work, finish
     assert main(*FLAGS)[0] is None and read_results(work)["confusion"] == read_results(finished)["confusion"]
 
 
+@pytest.mark.slow
 def test_a_sweep_leaves_a_users_table_and_an_edited_one_alone(main, tmp_path):
     flags, table = (*FLAGS, "--sweep=epochs=1,2"), tmp_path / "work/table.csv"
     write_system(tmp_path / "code")
@@ -167,6 +170,7 @@ def test_a_full_cache_stops_the_run_and_skips_no_night(main, tmp_path, monkeypat
         )
 
 
+@pytest.mark.slow
 def test_a_full_workdir_gives_one_line_and_the_run_resumes(main, finished, tmp_path, monkeypatch):
     write_system(tmp_path / "code")
     with monkeypatch.context() as patch:

@@ -14,7 +14,7 @@ from jsleep.model import load_model
 from tests.commands.bucket import Bucket
 from tests.tiny import finish, read_predictions, start_main, write_tables
 
-pytestmark = pytest.mark.xdist_group("processes")
+pytestmark = [pytest.mark.xdist_group("processes"), pytest.mark.slow]
 SAVE_EVERY_EPOCH = "--set=checkpoint_seconds=0"
 
 

@@ -35,6 +35,7 @@ def contents(folder):
     [('GAIN["all"] * night', "0 * night"), ('{"all": 1.0}', '{"all": 0.0}')],
     ids=["in the code", "in a value"],
 )
+@pytest.mark.slow
 def test_an_input_function_that_is_edited_in_a_second_file_is_run_again(main, finished, tmp_path, old, new):
     write_system(tmp_path / "code", old, new)
     assert main(*FLAGS, "--workdir=zeros")[0] is None
@@ -110,6 +111,7 @@ def test_another_machine_may_round_otherwise_but_runs_the_same_programs(
 
 
 @pytest.mark.parametrize("is_finished", [True, False])
+@pytest.mark.slow
 def test_a_new_jax_locks_nobody_out_and_edits_are_still_noticed(main, finished, tmp_path, is_finished):
     work = shutil.copytree(finished, tmp_path / "work")
     code = json.loads((work / "code.json").read_text())
@@ -141,6 +143,7 @@ def test_a_finished_run_opens_when_its_data_is_gone_but_not_for_other_data(main,
     assert "nowhere" in main(*FLAGS, "--workdir=work", "--data=nowhere")[0]
 
 
+@pytest.mark.slow
 def test_a_sweeps_table_never_mixes_runs_of_old_and_new_code(main, tmp_path):
     flags = *FLAGS, "--sweep=epochs=1,2", "--workdir=work"
     write_system(tmp_path / "code")
@@ -174,6 +177,7 @@ def test_overwrite_leaves_another_programs_folder_alone(main, tmp_path, name, co
     assert contents(tmp_path / "work") == {tmp_path / "work" / name: content.encode()}
 
 
+@pytest.mark.slow
 def test_a_run_that_failed_before_its_first_checkpoint_does_not_claim_the_workdir(main, tmp_path):
     write_system(tmp_path / "code")
     assert "diverged" in main(*FLAGS, "--workdir=work", "--set=learning_rate=1e30")[0]
@@ -184,6 +188,7 @@ def test_a_run_that_failed_before_its_first_checkpoint_does_not_claim_the_workdi
     )
 
 
+@pytest.mark.slow
 def test_the_cache_drops_what_was_used_longest_ago_but_nothing_in_use(command, tmp_path, monkeypatch):
     monkeypatch.setenv("JSLEEP_CACHE", str(tmp_path / "cache"))
     shelves = [input_cache.folder_for(name) for name in "abcd"]
@@ -203,3 +208,11 @@ def test_the_cache_drops_what_was_used_longest_ago_but_nothing_in_use(command, t
     assert not shelves[0].exists()
     monkeypatch.setenv("JSLEEP_CACHE_GB", "lots")
     assert "JSLEEP_CACHE_GB must be a number" in command("jsleep.cache")[0]
+
+
+def test_a_run_resumes_with_other_kernels(main, finished, tmp_path):
+    work = shutil.copytree(finished, tmp_path / "work")
+    write_system(tmp_path / "code")
+    (work / "results.json").unlink()
+    assert main(*FLAGS, "--workdir=work", "--set=kernels=plain")[0] is None
+    assert (work / "code.json").read_text() == (finished / "code.json").read_text()
