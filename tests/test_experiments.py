@@ -18,8 +18,8 @@ FILES = [
     for path in sorted((ROOT / "experiments").rglob("*.py"))
     if "\nEXPERIMENT = " in path.read_text()
 ]
-# Each task has a test of its own, as do these sweeps. tests/nightnet has that of open_cohorts.py.
-TESTED_BELOW = {"leakage_audit.py", "michielli/search.py", "yang/table1.py"}
+# These have tests of their own, as each task has: below, or in tests/nightnet and tests/systems.
+TESTED_APART = {"changed_network.py", "leakage_audit.py", "michielli/search.py", "yang/table1.py"}
 # These take only paths that another file takes, with other channels or folds, so their systems are only built.
 REPEATS = {
     "michielli/tables5_6.py",
@@ -81,7 +81,7 @@ def test_each_run_of_a_file_builds_a_system_that_can_train(file):
 
 
 @slow
-@pytest.mark.parametrize("file", [file for file in FILES if file not in TESTED_BELOW | REPEATS | TASKS])
+@pytest.mark.parametrize("file", [file for file in FILES if file not in TESTED_APART | REPEATS | TASKS])
 def test_a_file_runs(file, tmp_path):
     experiment = load(file)
     if isinstance(experiment, Config):
@@ -181,12 +181,13 @@ def test_the_statistics_of_the_night_give_the_runs_own_kappa_on_whole_nights(tmp
 def test_lightgbm_and_nightnet_are_scored_on_the_same_epochs(tmp_path):
     from sklearn.metrics import cohen_kappa_score
 
-    rows = execute("nightnet/against_lightgbm.py", tmp_path, trees=20)
+    execute("nightnet/against_lightgbm.py", tmp_path, trees=20)
+    rows = read_table(tmp_path / "table.csv")
     both = [read_predictions(tmp_path / name) for name in ("lightgbm", "nightnet")]
     np.testing.assert_array_equal(both[0].truth, both[1].truth)
     kappas = [cohen_kappa_score(predictions.truth, predictions.predicted) for predictions in both]
-    assert [row["kappa"] for row in rows] == pytest.approx(kappas) and kappas[0] > 0.3
-    assert rows[1]["kappa_difference"] == pytest.approx(kappas[1] - kappas[0])
+    assert [float(row["kappa"]) for row in rows] == pytest.approx(kappas) and kappas[0] > 0.3
+    assert float(rows[1]["kappa_difference"]) == pytest.approx(kappas[1] - kappas[0])
 
 
 @slow
