@@ -13,10 +13,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
-from jsleep import systems
+from jsleep import systems, user_code
 from jsleep.config import Config, Settings, Tag, as_dict, override, tagged, without_additions
 from jsleep.errors import InputError, suggestion
-from jsleep.runs import user_code
 
 __all__ = ["Sweep", "Task", "load_experiment", "resolve"]
 

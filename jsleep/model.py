@@ -21,10 +21,10 @@ from jsleep.config import Config, built, override
 from jsleep.data.night import EPOCH_SECONDS, UNSCORED, FeatureTable, Night
 from jsleep.errors import InputError
 from jsleep.experiment import load_experiment
+from jsleep.formats import migration
+from jsleep.formats.records import MODEL_FORMAT, as_path, write_record
+from jsleep.formats.weight_files import checksums, load_arrays, save_arrays
 from jsleep.kernels.numerics import Kernels, Numerics
-from jsleep.runs import migration
-from jsleep.runs.records import MODEL_FORMAT, as_path, write_record
-from jsleep.runs.weight_files import checksums, load_arrays, save_arrays
 from jsleep.training import traced_scoring
 from jsleep.training.inputs import night_inputs, without_dead_channels, without_note
 from jsleep.training.predictor import Predictor

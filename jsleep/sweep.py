@@ -18,13 +18,13 @@ from jsleep.evaluation import Predictions
 from jsleep.evaluation.metrics import HEADLINE
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.experiment import Sweep, runs_of
+from jsleep.formats.records import RunRecord
 from jsleep.report.comparison import Report
 from jsleep.run import run_in
 from jsleep.runs import outputs, results, resuming
 from jsleep.runs.job import Job
 from jsleep.runs.monitor import quietly, say
 from jsleep.runs.preparation import open_system, prepare
-from jsleep.runs.records import RunRecord
 from jsleep.runs.shared_phases import SharedPhases
 from jsleep.runs.workdir import PREDICTIONS, RESULTS, Workdir
 from jsleep.written import Written

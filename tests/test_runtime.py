@@ -85,7 +85,7 @@ before = state()
 import jsleep
 [getattr(jsleep, name) for name in jsleep.__all__]
 assert state() == before
-jsleep.runs.weight_files.save_arrays(epath.Path({str(tmp_path / "saved")!r}), {{"a": np.ones(2)}})
+jsleep.formats.weight_files.save_arrays(epath.Path({str(tmp_path / "saved")!r}), {{"a": np.ones(2)}})
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)

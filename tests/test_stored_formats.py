@@ -8,14 +8,15 @@ import jax
 import numpy as np
 import pytest
 
-from jsleep import InputError, load_model, run, systems
+from jsleep import InputError, load_model, run, systems, user_code
 from jsleep.comparing import scored_stages
 from jsleep.config import config_record, override, parse_assignments
 from jsleep.data import load_night, open_cohort
 from jsleep.files import digest
-from jsleep.runs import identity, migration, user_code
+from jsleep.formats import migration
+from jsleep.formats.records import CODE_FORMAT, MODEL_FORMAT, RESULTS_FORMAT, WORKDIR_FORMAT
+from jsleep.runs import identity
 from jsleep.runs.preparation import prepare
-from jsleep.runs.records import CODE_FORMAT, MODEL_FORMAT, RESULTS_FORMAT, WORKDIR_FORMAT
 from jsleep.runs.resuming import continued, earlier_run
 from jsleep.runs.workdir import Workdir
 from jsleep.scoring.outputs import STATISTICS_FORMAT
@@ -102,7 +103,7 @@ def test_a_finished_workdir_opens_where_nothing_can_be_written(folder, tmp_path,
     before = contents(work)
     # Whoever runs the tests may be root, whom no permission stops.
     monkeypatch.setattr(Workdir, "is_writable", False)
-    monkeypatch.setattr("jsleep.runs.records.write_text", refuse)
+    monkeypatch.setattr("jsleep.formats.records.write_text", refuse)
     assert run(config_of(work, folder / "tables"), work)["kappa"] == read_results(work)["kappa"]
     assert contents(work) == before
 

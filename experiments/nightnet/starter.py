@@ -27,9 +27,9 @@ from jsleep.errors import InputError
 from jsleep.experiment import Task
 from jsleep.features.nightnet import N_AMPLITUDE, N_BASIC, N_SPREAD
 from jsleep.features.nightnet_epochs import FS
+from jsleep.formats.records import as_path
 from jsleep.report.terminal import print_summary
 from jsleep.run import run
-from jsleep.runs.records import as_path
 from jsleep.systems.nightnet import Nightnet
 from jsleep.training.batches import Windows
 from jsleep.training.system import Source, System

@@ -128,7 +128,7 @@ def _run_task(task: Task) -> None:
         return
     if FLAGS.dry_run or FLAGS.overwrite:
         raise InputError(f"{FLAGS.experiment} is a task, which takes neither --dry_run nor --overwrite.")
-    from jsleep.runs.records import as_path
+    from jsleep.formats.records import as_path
 
     task.execute(as_path(_workdir([task])))  # type: ignore[arg-type]
 

@@ -20,9 +20,9 @@ from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.files import csv_text
+from jsleep.formats.records import as_path, record_text
 from jsleep.report import comparison_sections, manuscript
 from jsleep.report.comparison import Report
-from jsleep.runs.records import as_path, record_text
 from jsleep.runs.workdir import Workdir
 from jsleep.written import Written
 

@@ -14,7 +14,7 @@ from jsleep.data import limits
 from jsleep.errors import InputError, suggestion
 from jsleep.evaluation.predictions import rows_by_value
 from jsleep.evaluation.read_back import epoch_seconds_of, read_predictions
-from jsleep.runs.records import as_path
+from jsleep.formats.records import as_path
 from jsleep.runs.study import distinct_names
 from jsleep.runs.workdir import PREDICTIONS, Workdir
 

@@ -1,1 +1,1 @@
-"""The parts of a run: cohorts, the input cache, checkpoints, metrics and the checks for stale results."""
+"""The parts of a run: its cohorts and inputs, its job, its workdir, resuming, and its results."""

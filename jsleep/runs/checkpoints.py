@@ -10,9 +10,9 @@ from etils import epath
 
 from jsleep.errors import InputError
 from jsleep.files import write_text
-from jsleep.runs import migration
-from jsleep.runs.records import is_remote
-from jsleep.runs.weight_files import COMMIT_MARKER, checksums, on_host, orbax, quiet_orbax, reading, saving
+from jsleep.formats import migration
+from jsleep.formats.records import is_remote
+from jsleep.formats.weight_files import COMMIT_MARKER, checksums, on_host, orbax, quiet_orbax, reading, saving
 from jsleep.training.services import Checkpointer
 from jsleep.training.trees import PyTree, flattened
 

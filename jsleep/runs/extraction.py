@@ -16,10 +16,10 @@ from jsleep.data.recordings import units
 from jsleep.data.recordings.channels import channel_kind
 from jsleep.errors import InputError, check_problems
 from jsleep.files import digest
+from jsleep.formats.people import Trace
 from jsleep.runs import array_summary, input_cache, memory
 from jsleep.runs.identity import Bits
 from jsleep.runs.monitor import Note
-from jsleep.runs.people import Trace
 from jsleep.runs.study import Study, StudyNight
 from jsleep.training.dataset import Dataset, Inputs, MappedInputs, aligned_empty
 from jsleep.training.inputs import without_note

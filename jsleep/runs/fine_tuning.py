@@ -7,11 +7,11 @@ import numpy as np
 from jsleep import model
 from jsleep.config import Config, as_text, config_record, following
 from jsleep.errors import InputError
+from jsleep.formats.people import People
+from jsleep.formats.records import Rules
 from jsleep.runs.extraction import Extracted
 from jsleep.runs.job import Job
 from jsleep.runs.monitor import say
-from jsleep.runs.people import People
-from jsleep.runs.records import Rules
 from jsleep.training import capacity
 from jsleep.training.cross_validation import training_examples
 from jsleep.training.system import Source

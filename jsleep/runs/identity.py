@@ -23,12 +23,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jsleep import __version__, runtime
+from jsleep import __version__, runtime, user_code
 from jsleep.errors import InputError
 from jsleep.files import digest
 from jsleep.kernels import device
 from jsleep.kernels.numerics import Numerics
-from jsleep.runs import array_summary, user_code
+from jsleep.runs import array_summary
 from jsleep.training import capacity, loop, network
 from jsleep.training.cross_validation import training_examples
 from jsleep.training.dataset import Dataset, Examples

@@ -25,13 +25,14 @@ import filelock
 import jax
 import numpy as np
 
+from jsleep import user_code
 from jsleep.config import Config, as_dict
 from jsleep.data.cohorts import copies
 from jsleep.data.cohorts.cohort import Entry
 from jsleep.data.night import FeatureTable, Night, with_basic_faults
 from jsleep.errors import InputError
 from jsleep.files import DiskFull, cache_dir, digest, replacing, write_bytes
-from jsleep.runs import array_summary, identity, user_code
+from jsleep.runs import array_summary, identity
 from jsleep.runs.monitor import Console
 from jsleep.runs.study import Part
 from jsleep.runtime import cpu_count, in_threads

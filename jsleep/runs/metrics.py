@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from jsleep.errors import InputError
-from jsleep.runs.records import is_remote
+from jsleep.formats.records import is_remote
 from jsleep.runs.workdir import Workdir
 from jsleep.training.services import MetricsWriter
 

@@ -9,7 +9,7 @@ from etils import epath
 from jsleep import __version__, model
 from jsleep.config import Config, Tag, config_record, tagged
 from jsleep.data.cohorts.cohort import clues_of
-from jsleep.runs import people
+from jsleep.formats import people
 from jsleep.runs.extraction import Extracted
 from jsleep.runs.study import trained_on_facts
 from jsleep.training.cross_validation import Outcome

@@ -18,10 +18,11 @@ from jsleep.data.recordings.channels import same_channel
 from jsleep.data.recordings.montage import Montage
 from jsleep.data.recordings.opening import open_recording
 from jsleep.errors import InputError, check_problems, suggestion
+from jsleep.formats.people import People, Trace
 from jsleep.model import Model, load_model
-from jsleep.runs import outputs, provenance, results
+from jsleep.report import method_facts
+from jsleep.runs import outputs, results
 from jsleep.runs.monitor import Console
-from jsleep.runs.people import People, Trace
 from jsleep.runs.study import (
     StudyNight,
     about_nights,
@@ -155,13 +156,13 @@ def evaluate_model(
         **counts,
         **results.scores(predictions),
         "folds": [],
-        "method": provenance.of_config(trained.config)
+        "method": method_facts.of_config(trained.config)
         | {
             "is_starter": trained.is_starter,
             "combines_channels": combines,
             "held_out_nights": held_out,
             "n_members": len(trained.card["members"]),
-            "versions": provenance.versions(),
+            "versions": method_facts.versions(),
         },
     }
     if len(study.parts) > 1:

@@ -12,12 +12,12 @@ from jsleep.config import Config
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
+from jsleep.formats.records import PANELS_FORMAT, RunRecord, as_path, record_text
 from jsleep.report import system_panels
 from jsleep.report.run_report import RunReport
 from jsleep.report.wording import failure
 from jsleep.runs.job import Job
 from jsleep.runs.monitor import say
-from jsleep.runs.records import PANELS_FORMAT, RunRecord, as_path, record_text
 from jsleep.runs.results import Done, tested
 from jsleep.runs.workdir import PANELS, PREDICTIONS, REPORT, RESULTS, Workdir
 from jsleep.training.cross_validation import CrossValidation

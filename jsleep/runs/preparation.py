@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from jsleep import user_code
 from jsleep.config import AT_RANDOM, BY_COHORT, Config, built, override
 from jsleep.data.cohorts.split_table import read_split
 from jsleep.errors import InputError, suggestion
-from jsleep.runs import fine_tuning, identity, model_card, published, user_code
+from jsleep.formats.records import Rules
+from jsleep.report import published
+from jsleep.runs import fine_tuning, identity, model_card
 from jsleep.runs.explaining import explanations
 from jsleep.runs.extraction import Extracted, extract
 from jsleep.runs.forecast import short_schedule_warning
 from jsleep.runs.job import Job, make_job
 from jsleep.runs.monitor import Note, quietly
-from jsleep.runs.records import Rules
 from jsleep.runs.study import (
     Study,
     about_nights,
@@ -50,7 +52,9 @@ def prepare(config: Config, begun_with: Rules | None = None) -> Job:
     # Make the folds.
     assignment, fold_notes = _own_folds(config, system, study, dataset.subject_names, rules)
     facts, night_notes = _facts(config, system, study, extracted, has_own_folds=bool(assignment))
-    notes = [*study.notes, *fold_notes, *extracted.notes, *night_notes, *published.additions_note(config)]
+    notes = [*study.notes, *fold_notes, *extracted.notes, *night_notes]
+    if additions := published.additions_note(config):
+        notes.append(Note("additions", additions))
     job = make_job(config, system, dataset, assignment, extracted.fingerprint, facts, notes)
 
     # Add what only a run on files has.

@@ -10,11 +10,11 @@ import numpy as np
 
 from jsleep import __version__, evaluation
 from jsleep.config import config_record
+from jsleep.formats.records import RESULTS_FORMAT
 from jsleep.kernels import device
+from jsleep.report import method_facts
 from jsleep.report.wording import counted
-from jsleep.runs import provenance
 from jsleep.runs.job import Job
-from jsleep.runs.records import RESULTS_FORMAT
 from jsleep.training.cross_validation import Outcome
 from jsleep.training.dataset import Dataset
 from jsleep.training.system import Probabilities, System
@@ -34,9 +34,9 @@ def of(job: Job, outcomes: list[Outcome]) -> Done:
     entries = {**job.facts, "notes": [note.text for note in job.notes]}
     entries |= summary(job.system, job.dataset, folds, rows)
     entries["subjects_on_both_sides"] |= job.facts.get("subjects_on_both_sides", False)
-    entries["method"] = provenance.of_config(job.config) | {
+    entries["method"] = method_facts.of_config(job.config) | {
         "keeps_best": all(phase.keep_best for phase in job.system.phases if phase.in_model),
-        "versions": provenance.versions(),
+        "versions": method_facts.versions(),
     }
     if job.cohorts:
         entries["per_cohort"] = per_cohort(rows, job.cohorts)

@@ -10,11 +10,12 @@ from jsleep.config import SIMULATED, Config, Tag, as_text, config_record, tagged
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.files import digest
-from jsleep.runs import identity, migration
+from jsleep.formats import migration
+from jsleep.formats.records import RunRecord, as_path
+from jsleep.runs import identity
 from jsleep.runs.identity import FOLDS, INPUTS, LABELS, Identity
 from jsleep.runs.job import Job
 from jsleep.runs.monitor import Console, say
-from jsleep.runs.records import RunRecord, as_path
 from jsleep.runs.workdir import PREDICTIONS, RESULTS, Workdir, lies_in
 from jsleep.training.stack import any_process
 

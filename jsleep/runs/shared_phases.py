@@ -5,9 +5,9 @@ import dataclasses
 from typing import Any
 
 from jsleep.config import Config, Tag, tagged
+from jsleep.formats.records import RunRecord
 from jsleep.runs.checkpoints import Checkpoints
 from jsleep.runs.monitor import say
-from jsleep.runs.records import RunRecord
 from jsleep.runs.resuming import identities
 from jsleep.runs.workdir import Workdir
 from jsleep.training.stack import any_process

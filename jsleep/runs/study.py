@@ -16,8 +16,8 @@ from jsleep.data.cohorts.in_memory import Loaded, LoadedCohort
 from jsleep.data.cohorts.recorded import RecordedCohort
 from jsleep.data.cohorts.subjects import Clues, assumption, groups
 from jsleep.errors import InputError, suggestion
+from jsleep.formats.people import Trace
 from jsleep.runs.monitor import Note, say
-from jsleep.runs.people import Trace
 from jsleep.training.system import Source
 
 OTHER_PEOPLE = "other_people"

@@ -10,10 +10,10 @@ import jax
 from etils import epath
 
 from jsleep.errors import InputError
+from jsleep.formats import migration
+from jsleep.formats.records import CODE_FORMAT, WORKDIR_FORMAT, RunRecord, as_path, is_remote, write_record
 from jsleep.report import manuscript
-from jsleep.runs import migration
 from jsleep.runs.checkpoints import has_checkpoint
-from jsleep.runs.records import CODE_FORMAT, WORKDIR_FORMAT, RunRecord, as_path, is_remote, write_record
 from jsleep.written import Written
 
 PREDICTIONS, REPORT, PANELS, RESULTS = "predictions.csv", "report.html", "panels.json", "results.json"

@@ -15,7 +15,7 @@ from jsleep.data.cohorts.listing import patient_of
 from jsleep.data.cohorts.subjects import Clues, Evidence, identify
 from jsleep.data.recordings.opening import montage_of
 from jsleep.errors import InputError
-from jsleep.runs.people import People, Trace
+from jsleep.formats.people import People, Trace
 
 if TYPE_CHECKING:
     from jsleep.model import Model

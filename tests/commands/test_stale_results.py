@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jsleep
-from jsleep.runs import identity, input_cache, user_code
+from jsleep import user_code
+from jsleep.runs import identity, input_cache
 from jsleep.runs.preparation import prepare
 from tests.own_system import write_system
 from tests.tiny import read_results, write_tables

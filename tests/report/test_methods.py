@@ -8,10 +8,9 @@ import pytest
 
 import jsleep
 from jsleep import systems
+from jsleep.formats.migration import migrate
 from jsleep.own_network import ArrayConfig
-from jsleep.report import methods, references
-from jsleep.runs import provenance
-from jsleep.runs.migration import migrate
+from jsleep.report import method_facts, methods, references
 from jsleep.systems.frft_bilstm import FrftBilstm
 from tests.evaluation.examples import make_predictions, make_results
 from tests.tiny import write_tables
@@ -24,7 +23,7 @@ def described(config=None, **changes):
     record = {
         "system": config.name,
         "config": dataclasses.asdict(config),
-        "method": provenance.of_config(config),
+        "method": method_facts.of_config(config),
     }
     return methods.describe(RESULTS | record | changes)
 
@@ -85,7 +84,7 @@ def test_nothing_is_claimed_of_people_whom_nothing_identified():
 
 
 def test_a_setting_that_the_folds_chose_is_not_given_as_the_runs():
-    record = {"method": provenance.of_config(FrftBilstm(hidden=3, lanes=2)), "config": {"lanes": 2}}
+    record = {"method": method_facts.of_config(FrftBilstm(hidden=3, lanes=2)), "config": {"lanes": 2}}
     text = methods.describe(RESULTS | record | {"chosen": ["hidden=4"] * 3}).paragraph
     assert "lanes=2" in text and "hidden=3" not in text and "hidden=4 in 3 folds" in text
 

@@ -5,10 +5,10 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from jsleep.errors import InputError
+from jsleep.formats.records import as_path
+from jsleep.formats.weight_files import load_arrays, save_arrays
 from jsleep.runs.checkpoints import Checkpoints, has_checkpoint
 from jsleep.runs.metrics import MetricsFiles
-from jsleep.runs.records import as_path
-from jsleep.runs.weight_files import load_arrays, save_arrays
 from jsleep.runs.workdir import Workdir
 
 

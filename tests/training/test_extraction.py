@@ -9,16 +9,16 @@ from jsleep.config import Config
 from jsleep.errors import InputError
 from jsleep.runs.extraction import extract
 from jsleep.runs.study import open_study
-from jsleep.runs.user_code import are_as_run
 from jsleep.training.dataset import MappedInputs
 from jsleep.training.system import System
+from jsleep.user_code import are_as_run
 from tests.tiny import write_tables
 
 
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     """Extracts a folder. `read.computed` lists the nights whose inputs were computed."""
-    monkeypatch.setattr("jsleep.runs.user_code.are_as_run", lambda files: True)
+    monkeypatch.setattr("jsleep.user_code.are_as_run", lambda files: True)
     monkeypatch.setenv("JSLEEP_CACHE", str(tmp_path / "cache"))
 
     def read(folder, scale=1, channels=(), **settings):
@@ -84,10 +84,10 @@ def test_source_that_was_saved_since_python_started_is_not_trusted_with_the_cach
     (saved := tmp_path / "saved.py").write_text("")
     assert not are_as_run([saved]) and are_as_run([Path(np.__file__)])
     folder, answers = write_tables(tmp_path / "tables"), iter([True])
-    monkeypatch.setattr("jsleep.runs.user_code.are_as_run", lambda files: next(answers, False))
+    monkeypatch.setattr("jsleep.user_code.are_as_run", lambda files: next(answers, False))
     for _ in range(2):  # Saved during the first run, and so before the second.
         read(folder)
-    monkeypatch.setattr("jsleep.runs.user_code.are_as_run", lambda files: True)
+    monkeypatch.setattr("jsleep.user_code.are_as_run", lambda files: True)
     read(folder)
     assert len(read.computed) == 5
 

@@ -10,8 +10,8 @@ import optax
 import pytest
 
 from jsleep.errors import InputError
+from jsleep.formats.records import as_path
 from jsleep.runs import checkpoints
-from jsleep.runs.records import as_path
 from jsleep.systems.frft_bilstm import FrftBilstm
 from jsleep.training import capacity, feed, loop, network, pace, projection
 from jsleep.training.batches import Shuffled

@@ -18,7 +18,7 @@ from etils import epath
 
 from jsleep.errors import InputError
 from jsleep.files import writing
-from jsleep.runs.records import is_remote
+from jsleep.formats.records import is_remote
 
 # Orbax looks for this file to know that a save is whole. It notes the absolute path in it, and never reads that.
 COMMIT_MARKER = "commit_success.txt"

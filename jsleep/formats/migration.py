@@ -25,7 +25,8 @@ from jsleep.config import Config, built, following, override
 from jsleep.data.cohorts import subjects
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
-from jsleep.runs import people, provenance, published, records, weight_files
+from jsleep.formats import people, records, weight_files
+from jsleep.report import method_facts, published
 from jsleep.training.system import Source
 
 Record = dict[str, Any]
@@ -132,7 +133,7 @@ def _results(results: Record, folder: epath.Path) -> Record:
         results["epoch_seconds_assumed"] = True
     config = _config_of(results)
     if config and "method" not in results:
-        results["method"] = provenance.of_config(config)
+        results["method"] = method_facts.of_config(config)
     if (figures := results.get("published")) and "differences" not in figures:
         unknown = figures | {"differences": ["unknown, as the run did not record them"]}
         results["published"] = (config and _published(config, results)) or unknown

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 from jsleep.config import Config, Tag, as_text, tagged, without_additions
-from jsleep.runs.monitor import Note
 from jsleep.training.system import System
 
 
@@ -14,12 +13,13 @@ def additions(config: Config) -> list[str]:
     return [f"{key}={as_text(getattr(config, key))}" for key in on]
 
 
-def additions_note(config: Config) -> list[Note]:
+def additions_note(config: Config) -> str:
+    """What a run says of its additions; nothing for a system that follows no paper."""
     if config.paper_values is None:
-        return []
-    on = ", ".join(additions(config))
-    text = f"Additions of ours are on: {on}. --set=variant=paper turns them off."
-    return [Note("additions", text if on else "No addition of ours is on.")]
+        return ""
+    if on := ", ".join(additions(config)):
+        return f"Additions of ours are on: {on}. --set=variant=paper turns them off."
+    return "No addition of ours is on."
 
 
 def figures(config: Config, system: System, cohort: str, n_skipped: int = 0) -> dict[str, Any] | None:

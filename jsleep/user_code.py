@@ -15,7 +15,7 @@ from typing import Any
 from jsleep import __version__
 from jsleep.files import digest
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parent
 _LIBRARIES = (_PACKAGE, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")))
 
 

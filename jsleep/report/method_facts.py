@@ -6,7 +6,7 @@ import platform
 from typing import Any
 
 from jsleep.config import Config, Tag, as_text, tagged
-from jsleep.runs import published
+from jsleep.report import published
 
 _LIBRARIES = ("JAX", "Flax", "Optax", "NumPy", "SciPy")
 
