@@ -51,7 +51,7 @@ class RunReport:
         self._curves = run_figures.learning_curves(results)
         explained = results.get("explanations") or {}
         self._explanations = [
-            (section.title, *(_or_note(make, explained[key]) for make in (section.figure, section.table)))
+            (section.title, _or_note(section.figure, explained[key]), _or_note(section.table, explained[key]))
             for key, section in explanations.SECTIONS.items()
             if key in explained
         ]
@@ -114,9 +114,15 @@ class RunReport:
 
     def _items(self) -> list[Figure | Table | Note]:
         """What the page and the manuscript share."""
-        figures = [*self._figures.values(), *self._matrices.values(), *self._curves]
-        explained = [item for _, figure, table in self._explanations for item in (figure, table)]
-        return [*figures, *(item for _, item in self._panels), *explained]
+        items: list[Figure | Table | Note] = [
+            *self._figures.values(),
+            *self._matrices.values(),
+            *self._curves,
+        ]
+        items += [item for _, item in self._panels]
+        for _, figure, table in self._explanations:
+            items += [figure, table]
+        return items
 
     def _tables(self, results: Mapping[str, Any]) -> dict[str, Table]:
         return {

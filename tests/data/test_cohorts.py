@@ -38,8 +38,8 @@ def stages(cohort, channels=()):
     ],
 )
 def test_files_are_paired_by_name(tmp_path, recording, hypnogram, name):
-    for number, stages in ((10, OTHER), (1, STAGES)):
-        write_night(tmp_path, recording.format(number), hypnogram.format(number), stages)
+    for number, scoring in ((10, OTHER), (1, STAGES)):
+        write_night(tmp_path, recording.format(number), hypnogram.format(number), scoring)
     write(tmp_path / "README.txt", "Two nights.\nScored in 2021.")
     write(
         tmp_path / "participants.csv", "id,age,sex\n" + "".join(f"{i},3{i % 7},{i % 2}\n" for i in range(20))
@@ -173,7 +173,7 @@ def test_bids_has_sessions_an_inherited_sidecar_and_separate_scorings(tmp_path):
         "sub-02/eeg/sub-02",
         "sub-03/eeg/sub-03",
     ]
-    for stem, stages, acquisition in zip(
+    for stem, scoring, acquisition in zip(
         stems, [STAGES, OTHER] * 2, ["psg", "scoring", "scoring", "psg"], strict=True
     ):
         write_edf(tmp_path / f"{stem}_task-sleep_acq-psg_eeg.edf")
@@ -182,7 +182,7 @@ def test_bids_has_sessions_an_inherited_sidecar_and_separate_scorings(tmp_path):
             tmp_path / f"{stem}_task-sleep_acq-psg_events.tsv",
             "onset\tduration\ttrial_type\n3\t0\tlights off\n",
         )
-        events = FORMATS["bids"](tmp_path / f"{stem}_task-sleep_acq-{acquisition}_events.tsv", stages)
+        events = FORMATS["bids"](tmp_path / f"{stem}_task-sleep_acq-{acquisition}_events.tsv", scoring)
         events.with_suffix(".json").replace(tmp_path / "task-sleep_events.json")
     write_edf(tmp_path / f"{stems[2]}_task-sleep_acq-headband_eeg.edf")
     write_edf(tmp_path / "derivatives/sub-01_task-sleep_eeg.edf")
@@ -208,8 +208,8 @@ def test_a_fingerprint_follows_content_and_options_but_not_the_place(tmp_path):
         cohort = data.open_cohort(tmp_path / folder, **options)
         return cohort.fingerprint(cohort.entries[0])
 
-    for folder, stages, seed in (("a", STAGES, 0), ("b", STAGES, 0), ("c", OTHER, 0), ("d", STAGES, 1)):
-        write_night(tmp_path / folder, "n.edf", "n.txt", stages, channels={"C3": eeg(seed=seed)})
+    for folder, scoring, seed in (("a", STAGES, 0), ("b", STAGES, 0), ("c", OTHER, 0), ("d", STAGES, 1)):
+        write_night(tmp_path / folder, "n.edf", "n.txt", scoring, channels={"C3": eeg(seed=seed)})
     assert fingerprint("a") == fingerprint("b")
     assert (
         len({fingerprint("a"), fingerprint("c"), fingerprint("d"), fingerprint("a", stage_codes="N1:W")}) == 4

@@ -120,7 +120,7 @@ def test_a_file_in_the_folders_place_costs_no_result(tmp_path):
 @pytest.mark.slow
 def test_a_finished_run_gives_the_same_files_again_with_the_systems_own(tmp_path, drawn_figures):
     rng, words = np.random.default_rng(0), {"caption": "c", "x_label": "x", "y_label": "y"}
-    panels = [
+    added = [
         panels.Curves(title="Cost", **words, lines={"a": np.array([1, np.nan, 3, 2], np.float32)}),
         panels.Heatmap(title="Map", **words, values=np.array([[0, np.nan, 2]]), rows=np.array(["r"])),
         panels.Distributions(title="Boxes", caption="", samples={"f": {"W": rng.normal(size=99), "N1": []}}),
@@ -129,7 +129,7 @@ def test_a_finished_run_gives_the_same_files_again_with_the_systems_own(tmp_path
     data = {"name": "toy", "simulated": True, "n_nights": 2, "n_subjects": 2}
     summary = make_results(PREDICTIONS, format_version=1, curves={}, data=data)
     write_results(Workdir(tmp_path), summary, PREDICTIONS)
-    write_report(Workdir(tmp_path), summary, PREDICTIONS, panels)
+    write_report(Workdir(tmp_path), summary, PREDICTIONS, added)
     first = contents(tmp_path / "manuscript")
     again = contents(write_manuscript(tmp_path, tmp_path / "again"))
     assert first.keys() == again.keys() >= {"cost.pdf", "map.png", "boxes.pdf", "kept.tex"}

@@ -41,7 +41,7 @@ def test_the_scores_are_shown_with_no_caveat_that_does_not_apply(shown):
     [
         ({"data": {"name": "toy", "simulated": True, "n_nights": 3, "n_subjects": 3}}, "on toy (simulated)"),
         ({"subjects_on_both_sides": True}, "same subjects are in training and in testing"),
-        ({"published": {"source": "Table 6", "kappa": 0.7468}}, "0.747"),
+        ({"published": {"source": "Table 6", "kappa": 0.7468, "differences": []}}, "0.747"),
         ({"notes": ["Few [red]updates[/]."]}, "Few [red]updates[/]."),
         (
             {"parts": {"N1": {"classes": "ab", "confusion": [[7, 1], [0, 0]], **scores([[7, 1], [0, 0]])}}},

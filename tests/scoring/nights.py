@@ -8,6 +8,8 @@ import edfio
 import numpy as np
 
 from jsleep.data import STAGES
+from jsleep.data.cohorts.subjects import Clues, key
+from jsleep.runs import people
 from jsleep.simulator import SimulatedCohort
 
 START = datetime.datetime(2021, 3, 4, 23, 58)
@@ -50,6 +52,10 @@ def read_rows(path):
         return list(csv.DictReader(file))
 
 
+def person(name):
+    return people.record([people.Trace(Clues(frozenset([key(name)])), np.empty(0, np.uint64))])
+
+
 class ToneModel:
     fs = 100
 
@@ -60,7 +66,8 @@ class ToneModel:
         self.card = {
             "system": "tones",
             "weights_sha256": "0" * 64,
-            "members": [{"fold": 0, "subjects": ["p1", "SC400"]}],
+            "members": [{"fold": 0, "subjects": [0, 1]}],
+            "people": [person("p1"), person("SC400")],
             "trained_on": trained_on | {"amplitude_uv": [20.0] * len(channels)},
             "scores": None,
         }
