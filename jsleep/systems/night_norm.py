@@ -44,7 +44,8 @@ def adapted_to_nights(phase: Phase, n_features: int, final_phases: Callable[[], 
         fitted, statistics = variables[network.FITTED], traverse_util.flatten_dict(variables["batch_stats"])
         mean, var = (*norm_path(), "mean"), (*norm_path(), "var")
         kept = nightly.only(probabilities.any(axis=1), night, 0) * fitted["kept"][None]
-        trained = statistics[mean], statistics[var]
+        # Rounding can leave the estimated variance of a constant feature just below zero.
+        trained = statistics[mean], abs(statistics[var])
         statistics[mean], statistics[var] = night_statistics.balanced_moments(
             kept, probabilities, fitted, trained
         )

@@ -14,7 +14,7 @@ import pytest
 
 from jsleep import data, systems
 from jsleep.config import meanings
-from jsleep.kernels import device
+from jsleep.kernels.numerics import Numerics
 from jsleep.model import load_model
 from jsleep.run import run
 from jsleep.runs import checkpoints, identity
@@ -306,8 +306,8 @@ def full_size(name):
 
 
 def test_nightnets_default_parameter_count_is_the_stated_one():
-    (phase,), examples = full_size("nightnet")[0].phases, full_size("nightnet")[1]
-    params = capacity.abstract_state(phase, examples).variables["params"]
+    system, examples = full_size("nightnet")
+    params = capacity.abstract_state(system.phases[0], examples).variables["params"]
     assert sum(leaf.size for leaf in jax.tree.leaves(params)) == 74_890
 
 
@@ -320,9 +320,9 @@ def test_the_vmapped_training_step_lowers_for_accelerators(name):
             lambda leaf: jax.ShapeDtypeStruct((4, *leaf.shape), leaf.dtype),
             (capacity.abstract_state(phase, examples), chunk),
         )
-        step = Stack(4, at_once=4).map(functools.partial(loop.train_steps, phase), shared=1)
-        with device.as_accelerator():
-            program = jax.export.export(step, platforms=["cuda", "tpu"])(table, *arguments).mlir_module()
+        stack = Stack(4, at_once=4, numerics=Numerics(as_accelerator=True))
+        step = stack.map(functools.partial(loop.train_steps, phase), shared=1)
+        program = jax.export.export(step, platforms=["cuda", "tpu"])(table, *arguments).mlir_module()
         operations = [line for line in program.splitlines() if not line.startswith("#loc")]
         products = [line for line in operations if "dot_general" in line or "stablehlo.convolution" in line]
         assert products and all("HIGHEST" in line for line in products), "float32 must mean float32"

@@ -3,7 +3,7 @@
 import pytest
 
 from jsleep import systems
-from jsleep.runs.job import carry_out
+from jsleep.run import run_job
 from jsleep.runs.preparation import prepare
 from jsleep.training.system import Source
 from tests.systems.examples import rhythms
@@ -29,4 +29,4 @@ def test_it_learns(name):
     config = tiny(systems.default_config(name), **settings)
     fs = config.build(Source(config.channels)).fs
     config = tiny(config, data=[rhythms(0, fs), rhythms(1, fs)], test_data=[rhythms(2, fs)], **settings)
-    assert carry_out(prepare(config), None).summary["kappa"] > 0.7
+    assert run_job(prepare(config), None, False).summary["kappa"] > 0.7
