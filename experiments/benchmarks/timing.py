@@ -32,6 +32,10 @@ class Comparison:
     peak_mb: float
     remark: str = ""
 
+    def __post_init__(self) -> None:
+        if self.seconds <= 0:  # Some cases subtract a short run's time from a long one's.
+            raise RuntimeError(f"{self.work}: the machine is too busy for this measurement.")
+
 
 def markdown_row(cells: list[str]) -> str:
     return f"| {' | '.join(cells)} |"
