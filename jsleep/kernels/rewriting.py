@@ -39,11 +39,11 @@ def with_fast_layers(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def for_device(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, in the chosen precision, with its convolutions in the device's layout. Wrap a gradient in it.
+    """`function`, in the chosen precision, with its products in the device's layout. Wrap a gradient in it.
 
     XLA has a fast CPU kernel for one layout of a convolution, and brings others into it only outside loops. A
     convolution's gradient has another layout, so inside a `scan` it would run about twenty times slower.
-    A layout changes no value and no derivative, so plain kernels have it too.
+    That layout changes no value and no derivative, so plain kernels have it too.
     """
 
     def rounded(*arguments: Any) -> Any:
@@ -142,6 +142,8 @@ def _fold_scaling_into_lstm(equation: core.JaxprEqn, made_by: MadeBy) -> Substit
     If nothing before them is trained, that spares the gradient with respect to every input.
     """
     if equation.params["name"] != fast_lstm.__name__:
+        return None
+    if [len(_shape(operand)) for operand in equation.invars[:4]] != [3, 2, 2, 1]:  # It is under a `vmap`.
         return None
     shifted = _by_feature(equation.invars[0], lax.add_p, made_by)
     scaled = shifted and _by_feature(shifted[0], lax.mul_p, made_by)
