@@ -9,7 +9,7 @@ import numpy as np
 
 from jsleep.data import STAGES
 from jsleep.data.cohorts.subjects import Clues, key
-from jsleep.runs import people
+from jsleep.formats import people
 from jsleep.simulator import SimulatedCohort
 
 START = datetime.datetime(2021, 3, 4, 23, 58)
