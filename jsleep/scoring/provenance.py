@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jsleep.model import Model
 
-TRAIN_YOUR_OWN = "python -m jsleep.main --experiment=nightnet --init_from=starter --data=FOLDER --workdir=DIR"
+TRAIN_YOUR_OWN = "jsleep train --experiment=nightnet --init_from=starter --data=FOLDER --workdir=DIR"
 
 
 def provenance(model: "Model") -> dict[str, Any]:
