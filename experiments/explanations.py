@@ -19,7 +19,7 @@ import numpy as np
 
 from experiments.tables import show_table
 from jsleep import STAGES, InputError, Model, Night, Task, explain, load_model, open_cohort
-from jsleep.data.night import EPOCH_SECONDS
+from jsleep.data import EPOCH_SECONDS
 from jsleep.explain.baselines import of_epochs
 from jsleep.simulator import SimulatedCohort
 

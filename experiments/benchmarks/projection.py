@@ -20,6 +20,7 @@ from experiments.benchmarks import roofline
 from experiments.benchmarks.timing import markdown_row
 from jsleep import (
     Config,
+    Dataset,
     Examples,
     Phase,
     Shuffled,
@@ -33,7 +34,6 @@ from jsleep import (
 from jsleep.kernels.numerics import Numerics
 from jsleep.report.wording import duration
 from jsleep.training import capacity, loop, network
-from jsleep.training.dataset import Dataset
 from jsleep.training.smote import SmoteWindows
 from jsleep.training.splits import Design, make_folds
 

@@ -14,10 +14,9 @@ import jax
 import numpy as np
 
 from experiments.benchmarks.timing import Comparison, in_turn, peak_mb, timed
-from jsleep import STAGES, Phase, Source, load_experiment, runtime
+from jsleep import STAGES, Phase, Plan, Source, load_experiment, runtime
 from jsleep.kernels.numerics import Numerics
 from jsleep.training import loop, network
-from jsleep.training.batches import Plan
 from jsleep.training.dataset import aligned_empty
 from jsleep.training.feed import Feed, Supply
 from jsleep.training.stack import Stack
