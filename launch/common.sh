@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# What the launchers share. Each is called as: LAUNCHER [its own options] -- [flags of jsleep.main]
+# What the launchers share. Each is called as: LAUNCHER [its own options] -- [flags of jsleep train]
 
 dry_run=false
 options=()
@@ -23,7 +23,7 @@ parse() {
     esac
     shift
   done
-  (($# > 1)) || fail "put the flags of jsleep.main after --, as in: $0 -- --experiment=nightnet --workdir=DIR"
+  (($# > 1)) || fail "put the flags of jsleep train after --, as in: $0 -- --experiment=nightnet --workdir=DIR"
   flags=("${@:2}")
   local word needed
   # The flag parser takes one hyphen or two.
@@ -41,7 +41,7 @@ parse() {
   done
 }
 
-# Prints the value of one of jsleep.main's flags, given as --name=value or --name value.
+# Prints the value of one of the flags of jsleep train, given as --name=value or --name value.
 flag_value() {
   local word previous='' value=''
   for word in "${flags[@]}"; do

@@ -34,7 +34,7 @@ while (($#)); do
     -N*) nodes=${option#-N} ;;
     --gpus=?*) gpus=${option#*=} ;;
     --sweep) sweep=true ;;
-    --sweep=*) fail "$option is a flag of jsleep.main: put it after the --, and a plain --sweep before." ;;
+    --sweep=*) fail "$option is a flag of jsleep train: put it after the --, and a plain --sweep before." ;;
     --array* | -a*) fail "use --sweep, which sizes the array itself." ;;
     --nodes | --gpus | --gpus= | [!-]*) fail "write each option as --name=value, not '$option'." ;;
     *) passed_on+=("$option") ;;

@@ -29,6 +29,9 @@ def write_recordings(hypnograms: list[Path], folder: Path) -> None:
         stages = data.read_hypnogram(path).stages
         stages = np.maximum(stages[: np.flatnonzero(stages >= 0)[-1] + 1], 0)
         epochs = night.signals[[rng.choice(np.flatnonzero(night.stages == stage)) for stage in stages]]
+        epochs += rng.standard_normal(
+            epochs.shape, np.float32
+        )  # Nights that share samples are refused as copies.
         signals = [
             edfio.EdfSignal(epochs[:, i].ravel().astype(float), 100, label=label, physical_dimension="uV")
             for i, label in enumerate(_CHANNELS)
