@@ -155,16 +155,16 @@ def test_a_sweeps_table_never_mixes_runs_of_old_and_new_code(main, tmp_path):
 
 def test_overwrite_starts_again_and_removes_only_what_jsleep_wrote(main, finished, tmp_path):
     work = shutil.copytree(finished, tmp_path / "work")
-    own = [
+    users = [
         work / name for name in ("notes.txt", "model/mine.txt", "checkpoints/mine", "tensorboard/fold-0/mine")
     ]
-    for path in own:
+    for path in users:
         path.write_text("mine")
     write_system(tmp_path / "code", "nn.relu", "0 * nn.relu")
     assert "nowhere" in main(*FLAGS, "--workdir=work", "--overwrite", "--data=nowhere")[0]
     assert read_results(work) == read_results(finished)
     assert main(*FLAGS, "--workdir=work", "--overwrite", "--set=epochs=2")[0] is None
-    assert read_results(work)["kappa"] < 0.1 and all(path.read_text() == "mine" for path in own)
+    assert read_results(work)["kappa"] < 0.1 and all(path.read_text() == "mine" for path in users)
     assert len((work / "metrics.jsonl").read_text().splitlines()) == 2 * 2
     assert len(list(work.glob("tensorboard/*/events*"))) == 2
 
