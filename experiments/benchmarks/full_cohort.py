@@ -23,15 +23,13 @@ _CHANNELS = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal")
 
 
 def write_recordings(hypnograms: list[Path], folder: Path) -> None:
-    cohort = SimulatedCohort(1, 900)
-    night, rng = cohort.load(cohort.entries[0], _CHANNELS, 100), np.random.default_rng(0)
-    for path in hypnograms:
+    """Each is made of another simulated person's epochs, as nights that share samples are refused as copies."""
+    cohort, rng = SimulatedCohort(len(hypnograms), 900), np.random.default_rng(0)
+    for path, entry in zip(hypnograms, cohort.entries, strict=True):
+        night = cohort.load(entry, _CHANNELS, 100)
         stages = data.read_hypnogram(path).stages
         stages = np.maximum(stages[: np.flatnonzero(stages >= 0)[-1] + 1], 0)
         epochs = night.signals[[rng.choice(np.flatnonzero(night.stages == stage)) for stage in stages]]
-        epochs += rng.standard_normal(
-            epochs.shape, np.float32
-        )  # Nights that share samples are refused as copies.
         signals = [
             edfio.EdfSignal(epochs[:, i].ravel().astype(float), 100, label=label, physical_dimension="uV")
             for i, label in enumerate(_CHANNELS)
