@@ -34,7 +34,9 @@ class Plan:
 
     def of_steps(self, steps: slice | list[int]) -> "Plan":
         """The same plan, cut to these steps."""
-        return Plan(**{name: None if array is None else array[steps] for name, array in vars(self).items()})
+        return dataclasses.replace(
+            self, **{name: array[steps] for name, array in vars(self).items() if array is not None}
+        )
 
 
 class Batches(Protocol):

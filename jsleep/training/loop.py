@@ -349,7 +349,7 @@ class PhaseLoop:
     def _calibrated(self, folds: Sequence[FoldExamples], variables: PyTree) -> PyTree:
         found = self.predictor.of_rows(variables, [fold.validation.rows for fold in folds])
         factors = [best_temperature(p, fold.validation.labels) for p, fold in zip(found, folds, strict=True)]
-        temperatures = self.stack.get(variables[network.TEMPERATURE]) * np.float32(factors)
+        temperatures = self.stack.get(variables[network.TEMPERATURE]) * np.array(factors, np.float32)
         return {**variables, network.TEMPERATURE: self.stack.put(temperatures)}
 
 

@@ -198,7 +198,8 @@ class _Linen:
         return collections
 
     def _in_mode(self, train: bool) -> nn.Module:
-        return self._module.clone(**mode_flags(self._module, train)[1])
+        attributes: dict[str, Any] = mode_flags(self._module, train)[1]
+        return self._module.clone(**attributes)
 
 
 class _Nnx:

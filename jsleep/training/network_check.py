@@ -9,6 +9,7 @@ from typing import Any
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jsleep.errors import InputError
@@ -53,7 +54,7 @@ def _stays_within_0_and_1(phase: Phase, shapes: PyTree, examples: Examples) -> b
     """On a real batch, with random weights of several sizes. Logits would not."""
     shape = network.batch_shape(phase, examples.dataset.inputs.shape[1:])
     inputs = np.resize(examples.inputs(slice(math.prod(shape[:2]))), shape)
-    outputs = jax.jit(lambda weights, x: network.apply(phase, weights, x, np.ones(shape[:2], bool)).logits)
+    outputs = jax.jit(lambda weights, x: network.apply(phase, weights, x, jnp.ones(shape[:2], bool)).logits)
     variables, random = (
         jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes),
         np.random.default_rng(0),

@@ -84,7 +84,6 @@ class Estimator:
         stack, running = self._stack, _averages(variables)
         if most:
             plans = [plan.of_steps(slice(None, None, -(-len(plan.rows) // most) or 1)) for plan in plans]
-        one_batch = list(map(_fullest_batch, plans))
 
         def mean_over(plans: Sequence[Plan], start: Averages, rates: Averages) -> Averages:
             so_far = start, carry
@@ -97,10 +96,11 @@ class Estimator:
             return stack.put({name: np.full(leaf.shape, value, leaf.dtype) for name, leaf in running.items()})
 
         # With rates of 1, the result is the layer's own step.
-        stepped = stack.get(mean_over(one_batch, all_at(_HUGE), all_at(1)))
-        rates = stack.put({name: 1 - leaf / _HUGE for name, leaf in stepped.items()})
-        # One batch goes ahead, as a small variance is lost to rounding beside a running value that is far off.
-        return _with_averages(variables, mean_over(plans, mean_over(one_batch, running, rates), rates))
+        stepped = stack.get(mean_over(list(map(_fullest_batch, plans)), all_at(_HUGE), all_at(1)))
+        rates = {name: 1 - leaf / _HUGE for name, leaf in stepped.items()}
+        # From zero, as a small variance would be lost to rounding beside a running value that is far off.
+        start = {name: np.where(rates[name] > 0, 0, leaf) for name, leaf in stack.get(running).items()}
+        return _with_averages(variables, mean_over(plans, stack.put(start), stack.put(rates)))
 
 
 def _fullest_batch(plan: Plan) -> Plan:

@@ -53,7 +53,7 @@ def test_the_statistics_are_the_training_folds_under_the_final_weights(momentum,
         y = (x - x.mean(0)) / np.sqrt(x.var(0) + 1e-5) * params["first"]["scale"] + params["first"]["bias"]
         y = y @ params["dense"]["kernel"] + params["dense"]["bias"]
         np.testing.assert_allclose(found["first"]["mean"], x.mean(0), rtol=2e-3)
-        np.testing.assert_allclose(found["first"]["var"], x.var(0), rtol=2e-3, atol=1e-8)
+        np.testing.assert_allclose(found["first"]["var"], x.var(0), rtol=2e-3)
         np.testing.assert_allclose(found["second"]["mean"], y.mean(0), atol=1e-3)
         np.testing.assert_allclose(found["second"]["var"], y.var(0), rtol=2e-2)
 
