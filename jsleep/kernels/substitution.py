@@ -25,7 +25,8 @@ def call_with(rules: Rules, function: Callable[..., Any], *arguments: Any) -> An
     """`function(*arguments)`, with the equations that `rules` choose replaced. The arguments are trees of arrays."""
     if not rules:
         return function(*arguments)
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    # As one call, the program need not be traced a second time, equation by equation.
+    program, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
     results = core.jaxpr_as_fun(_rewritten(rules, program))(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
