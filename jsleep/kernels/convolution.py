@@ -2,6 +2,9 @@
 
 A small one is a product with its patches. A large one goes through short Fourier transforms, which need about a
 third of the multiplications. `rewriting` puts these in the place of `lax.conv_general_dilated`.
+
+Patches train no quicker than XLA's convolution does in its best layout. They stay quick where nothing can choose
+that layout: in a gradient that is taken around a whole model, as for an explanation.
 """
 
 import functools

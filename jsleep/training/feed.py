@@ -68,21 +68,28 @@ class Batch(NamedTuple):
         return jax.tree.map(lambda value: jnp.where(self.reset, jnp.zeros_like(value), value), carry)
 
 
-def filled(values: Array, mask: Bool[Array, "batch time"]) -> Array:
+@jax.jit
+def filled(
+    values: Float[Array, "batch time"] | Int[Array, "batch time"], mask: Bool[Array, "batch time"]
+) -> Array:
     """`values` with real ones in place of the padding, so that a batch norm sees nothing else.
 
     A short sequence is continued by its own mirror image, and an empty one is a copy of a real one.
     """
 
-    def mirrored(real: Array) -> Array:
-        count = jnp.maximum(real.sum(), 1)
-        places = jnp.arange(len(real))
-        turn = places % (2 * count)
-        sources = jnp.flatnonzero(real, size=len(real))[jnp.minimum(turn, 2 * count - 1 - turn)]
-        return jnp.where(real, places, sources)
+    def mirrored(real: Bool[Array, "rows places"]) -> Int[Array, "rows places"]:
+        """Where each place reads from. A sort would slow a small step, and `nonzero` is slow to trace."""
+        places = jax.lax.broadcasted_iota(jnp.int32, real.shape, 1)
+        counts = jax.lax.cumsum(real.astype(jnp.int32), 1)
+        ranks = jnp.where(real, counts - 1, real.shape[1])
+        real_places = jnp.put_along_axis(places, ranks, places, 1, inplace=False, mode="drop")
+        period = 2 * jnp.maximum(counts[:, -1:], 1)
+        turn = jax.lax.rem(places, period)
+        sources = jnp.take_along_axis(real_places, jnp.minimum(turn, period - 1 - turn), 1, mode="clip")
+        return jax.lax.select(real, places, sources)
 
-    sequences = mirrored(mask.any(axis=1))
-    return values[sequences[:, None], jax.vmap(mirrored)(mask)[sequences]]
+    (sequences,) = mirrored(mask.any(axis=1)[None])
+    return jnp.take(jnp.take_along_axis(values, mirrored(mask), 1, mode="clip"), sequences, 0, mode="clip")
 
 
 def gather(table: Table, step: Chunk) -> Batch:
