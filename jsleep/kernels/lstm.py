@@ -22,8 +22,7 @@ State = tuple[Float[Array, "batch hidden"], Float[Array, "batch hidden"]]
 # The input kernel, the recurrent kernel, the bias, and the peepholes or None.
 Weights = tuple[Array, Array, Array, Array | None]
 
-# The products that skip a batch's trailing padding are compiled for this many lengths.
-_LENGTHS = 4
+# From this size of batch, one step makes a good product.
 _WIDE_BATCH = 128
 
 
@@ -50,11 +49,8 @@ def fast_lstm(
 def _recur(
     x: Array, weights: Weights, first: State, real: Array, used: Array | None, reverse: bool
 ) -> tuple[Array, State]:
-    """Time is the first axis. Training skips the steps after `used`, whose outputs must not be read.
-
-    A prediction skips none: it would gain less than it takes to trace the products of every length.
-    """
-    return _forward(x, weights, first, real, None, reverse)[0]
+    """Time is the first axis. The loops skip the steps after `used`, whose outputs must not be read."""
+    return _forward(x, weights, first, real, used, reverse)[0]
 
 
 def _forward(
@@ -64,10 +60,6 @@ def _forward(
     input_kernel, recurrent_kernel, bias, peepholes = weights
     # Gates that keep the memory and have no slope: the backward pass then needs no mask for them.
     shut = _for_each_gate([0, 1, 0, 0], len(recurrent_kernel))
-
-    def projected(steps: int) -> Array:
-        drives = (_rows(x[:steps]) @ input_kernel).reshape(steps, x.shape[1], -1)
-        return jnp.pad(drives, [(0, len(x) - steps), (0, 0), (0, 0)])
 
     def step(t: Array, carry: Any) -> Any:
         (h, c), gates, (hs, cs) = carry  # A step's gates take the place of its projected input.
@@ -79,11 +71,8 @@ def _forward(
         _, after = _places(t, reverse)
         return (h, c), gates, (_put(hs, after, h), _put(cs, after, c))
 
-    gates = (
-        jnp.zeros((*x.shape[:2], len(bias)), x.dtype)
-        if _is_wide(x)
-        else _for_used_steps(projected, len(x), used)
-    )
+    shape = (*x.shape[:2], len(bias))
+    gates = jnp.zeros(shape, x.dtype) if _is_wide(x) else (_rows(x) @ input_kernel).reshape(shape)
     states = tuple(jnp.broadcast_to(value, (len(x) + 1, *value.shape)) for value in first)
     last, gates, states = _through_time(
         step, (first, gates, states), len(x) if used is None else used, reverse
@@ -128,12 +117,8 @@ def _backward(reverse: bool, saved: Any, cotangents: Any) -> tuple[Any, ...]:
 
     d_first, dz = loop(jnp.zeros_like(gates).reshape(*x.shape[:2], 4, -1))
     histories = x, _before_and_after(hs, reverse)[0], *_before_and_after(cs, reverse), dz
-
-    def of_weights(steps: int) -> Weights:
-        return _weight_gradients(weights, *(_rows(history[:steps]) for history in histories))
-
     dx = (dz.reshape(-1, gates.shape[2]) @ input_kernel.T).reshape(x.shape)
-    return dx, _for_used_steps(of_weights, len(x), used), d_first, None, None
+    return dx, _weight_gradients(weights, *map(_rows, histories)), d_first, None, None
 
 
 _recur.defvjp(_forward, _backward)
@@ -225,14 +210,6 @@ def _through_time(step: Callable[[Array, Any], Any], carry: Any, length: int | A
         lambda now: (now[0] + (-1 if reverse else 1), step(*now)),
         (jnp.int32(length - 1 if reverse else 0), carry),
     )[1]
-
-
-def _for_used_steps(function: Callable[[int], Any], length: int, used: Array | None) -> Any:
-    """`function(steps)`, where `steps` is `used` rounded up to one of a few shares of `length`."""
-    if used is None:
-        return function(length)
-    choices = np.unique(-(-length * np.arange(1, _LENGTHS + 1) // _LENGTHS))
-    return jax.lax.switch(jnp.sum(used > choices), [functools.partial(function, int(n)) for n in choices])
 
 
 @jax.custom_batching.custom_vmap
