@@ -37,8 +37,8 @@ PAPER_DATA: Mapping[str, Any] = {
 _FIRST, _SECOND = "four_class", "two_class"
 _W, _N1, _REM = (STAGES.index(stage) for stage in ("W", "N1", "REM"))
 # The class of each stage in the first network and in the second.
-_FOUR = np.array([0, 1, 2, 3, 1])
-_TWO = np.array([-1, 0, -1, -1, 1])
+_FOUR = np.array([0, 1, 2, 3, 1], np.int32)
+_TWO = np.array([-1, 0, -1, -1, 1], np.int32)
 _N_FEATURES = len(features.BLOCK_FEATURE_NAMES)
 
 

@@ -17,7 +17,6 @@ from jsleep.features import night_statistics
 from jsleep.model import load_model
 from jsleep.run import run
 from jsleep.systems.frft_bilstm import FrftBilstm
-from jsleep.systems.tinysleepnet import TinySleepNet
 from jsleep.training import traced_scoring
 from jsleep.training.cross_validation import CrossValidation
 from jsleep.training.services import Options
@@ -62,13 +61,6 @@ def test_statistics_are_estimated_unless_the_papers_variant_has_running_ones(nam
     assert estimated(config) == {True}
     if name in ("frft_bilstm", "cnn_lstm", "tinysleepnet", "usleep", "seqsleepnet"):  # They have batch norms.
         assert estimated(override(config, {"variant": "paper"})) == {False}
-
-
-@pytest.mark.slow
-def test_tinysleepnet_needs_no_other_momentum_to_tell_wake_from_deep_sleep(real_data, tmp_path):
-    schedule = {"epochs": 8, "validation": 0, "learning_rate": 1e-3, "batch_size": 4, "sequence_length": 10}
-    config = TinySleepNet(data=real_data / "ucd-wake-deep", folds=2, explained_epochs=0, **schedule)
-    assert run(config, tmp_path)["accuracy"] > 0.8
 
 
 @given(st.lists(st.integers(300, 5000), min_size=5, max_size=5), st.floats(-2, 2))

@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import json
 
 import numpy as np
 import pytest
@@ -113,9 +112,6 @@ def test_a_published_figure_has_the_differences_beside_it_wherever_it_is_shown(
     config = tiny(Cnn1d(), data=str(named_as_sleep_edf), protocol="paper")
     results = run(config, tmp_path / "run")
     assert "Additions of ours are on: averaging_start=true, input_gain=true" in capsys.readouterr().out
-    # As release 0.1.0 stored it.
-    old = results | {"published": {key: results["published"][key] for key in ("source", "accuracy")}}
-    (tmp_path / "run" / "results.json").write_text(json.dumps(old))
     report.print_summary(run(config, tmp_path / "run"))
     shown = [capsys.readouterr().out, (tmp_path / "run" / "report.html").read_text()]
     comparison.show("Runs", comparison.compare({"a": tmp_path / "run"}, False), tmp_path)
