@@ -206,6 +206,12 @@ def load_model(
     leaves = _intact_weights(folder, card)
     try:
         default = _default_config(card["system"], experiment)
+        # The weights might fit the published network, and give wrong stages in silence.
+        if "subclass" in card and not systems.changing_subclass(default):
+            raise InputError(
+                f"it was trained by {card['subclass']}, which changes {card['system']}. Give its file with "
+                "--experiment=FILE."
+            )
         config = override(default, migration.stored_settings(default, card["config"]) | {"kernels": kernels})
         return Model(card, config, nested(leaves), path == STARTER)
     except (InputError, TypeError, AttributeError) as error:

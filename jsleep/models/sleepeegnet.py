@@ -153,7 +153,7 @@ class Decoder(nn.Module):
             for index, inputs in enumerate(input_widths)
         ]
 
-        def step(carry: Any, of_step: Any) -> tuple[Any, tuple[Array, Array]]:
+        def step(carry: Any, of_step: Any) -> tuple[Any, Any]:
             (token, states), (is_real, label, bonus) = carry, of_step
             query = states[-1].h @ query_kernel
             scores = (jnp.tanh(keys + query[:, None]) * score_kernel[None]).sum(-1) + bonus[None]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from etils import epath
 
-from jsleep import __version__, model
+from jsleep import __version__, model, systems
 from jsleep.config import Config, Tag, config_record, tagged
 from jsleep.data.cohorts.cohort import clues_of
 from jsleep.formats import people
@@ -56,5 +56,7 @@ def save_model(
         ],
         "people": [*map(people.record, traces.values()), *inherited],
     }
+    if subclass := systems.changing_subclass(config):
+        card["subclass"] = subclass
     names = [phase.name for phase in system.phases if phase.in_model]
     model.save_model(folder, card, [{name: m.variables[name] for name in names} for m in members])

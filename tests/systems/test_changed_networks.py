@@ -1,5 +1,7 @@
 """A published system with a layer or a network of the user's own."""
 
+import dataclasses
+
 import flax.linen as nn
 import jax
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import jsleep
 from jsleep import models
+from jsleep.systems import changing_subclass
 from jsleep.systems.cnn_lstm import CnnLstm
 from jsleep.systems.frft_bilstm import FrftBilstm
 from jsleep.systems.sleepeegnet import SleepEegNet
@@ -67,6 +70,39 @@ def test_the_nights_statistics_are_refused_before_training_if_the_features_have_
     (phase,) = Changed(norm_statistics="night").build(jsleep.Source((), tuple("abcde"))).phases
     with pytest.raises(jsleep.InputError, match="first layer is a batch norm"):
         phase.fit(examples_of(np.eye(5), np.arange(5)))
+
+
+@pytest.mark.slow
+def test_a_changed_system_that_keeps_its_name_is_never_opened_as_the_published_one(tables, tmp_path):
+    class Rectified(models.FeatureBiLSTM):
+        """Its weights fit the published network."""
+
+        def recurrent(self, x, mask, carry):
+            return super().recurrent(nn.relu(x), mask, carry)
+
+    class Changed(FrftBilstm):
+        def network(self):
+            return Rectified(hidden=self.hidden)
+
+    jsleep.run(tiny(Changed(), data=tables, epochs=1), tmp_path / "run")
+    for experiment in (None, FrftBilstm()):
+        with pytest.raises(jsleep.InputError, match="trained by Changed, which changes frft_bilstm"):
+            jsleep.load_model(tmp_path / "run", experiment)
+    assert isinstance(jsleep.load_model(tmp_path / "run", Changed()).config, Changed)
+
+
+def test_other_defaults_or_other_training_are_no_change_to_a_model():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Wider(FrftBilstm):
+        hidden: int = 128
+
+    class OtherBatches(FrftBilstm):
+        scores_as_parent = True
+
+        def build(self, source):
+            return super().build(source)
+
+    assert not any(map(changing_subclass, [FrftBilstm(), Wider(), OtherBatches(), TinyGru()]))
 
 
 def test_a_figure_of_what_the_network_does_not_sow_is_left_out():
