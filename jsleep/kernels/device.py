@@ -9,6 +9,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jsleep.kernels import numerics
 
+# The float32 values in a CPU's widest vector.
+VECTOR = 16
 _CPU_OPTIONS = {
     # XLA stops at 256 bits unless asked. A processor without AVX-512 ignores this.
     "xla_cpu_prefer_vector_width": 512,

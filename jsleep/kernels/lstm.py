@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jsleep.kernels.device import unfused
+from jsleep.kernels.device import VECTOR, unfused
 
 # The output and the memory.
 State = tuple[Float[Array, "batch hidden"], Float[Array, "batch hidden"]]
@@ -58,12 +58,16 @@ def _forward(
 ) -> tuple[tuple[Array, State], Any]:
     """The histories of states have one more place than there are steps, for the state before the first."""
     input_kernel, recurrent_kernel, bias, peepholes = weights
+    both_kernels = jnp.concatenate([input_kernel, recurrent_kernel])
     # Gates that keep the memory and have no slope: the backward pass then needs no mask for them.
     shut = _for_each_gate([0, 1, 0, 0], len(recurrent_kernel))
 
     def step(t: Array, carry: Any) -> Any:
         (h, c), gates, (hs, cs) = carry  # A step's gates take the place of its projected input.
-        z = (_at(x, t) @ input_kernel if _is_wide(x) else _at(gates, t)) + bias[None] + h @ recurrent_kernel
+        if _is_wide(x):
+            z = jnp.concatenate([_at(x, t), h], axis=1) @ both_kernels + bias[None]
+        else:
+            z = _at(gates, t) + bias[None] + h @ recurrent_kernel
         gates = _put(gates, t, jnp.where(_at(real, t), _activated(z, c, peepholes), shut))
         i, f, g, o = _gates_at(gates, t)
         c = f * c + i * g
@@ -83,7 +87,7 @@ def _forward(
 def _backward(reverse: bool, saved: Any, cotangents: Any) -> tuple[Any, ...]:
     x, weights, real, used, gates, (hs, cs) = saved
     (input_kernel, recurrent_kernel, _, peepholes), (d_outputs, d_last) = weights, cotangents
-    back_kernel, tanh_cs = _transposed(recurrent_kernel), jnp.tanh(cs)
+    to_h, to_x, tanh_cs = _backwards(recurrent_kernel), _backwards(input_kernel), jnp.tanh(cs)
 
     def step(t: Array, carry: Any) -> Any:
         """`kept` is the history of `dz`, or for a wide batch the gradients of the inputs and the weights."""
@@ -98,15 +102,14 @@ def _backward(reverse: bool, saved: Any, cotangents: Any) -> tuple[Any, ...]:
         if _is_wide(x):
             dz = unfused(_gate_gradients, gates, t, c, tanh_c, dh, dc)
             of_step = _weight_gradients(weights, _at(x, t), _at(hs, before), c, _at(cs, after), dz)
-            dx = dz.reshape(len(dz), -1) @ input_kernel.T
-            kept = _put(kept[0], t, dx), jax.tree.map(jnp.add, kept[1], of_step)
+            kept = _put(kept[0], t, to_x(dz)), jax.tree.map(jnp.add, kept[1], of_step)
         else:
             kept = _put(kept, t, _gate_gradients(gates, t, c, tanh_c, dh, dc))
             dz = _at(kept, t)
         dc *= f
         if peepholes is not None:
             dc += dz[:, 0] * peepholes[:1] + dz[:, 1] * peepholes[1:2]
-        return (jnp.where(_at(real, t), dz.reshape(len(dz), -1) @ back_kernel, dh), dc), kept
+        return (jnp.where(_at(real, t), to_h(dz), dh), dc), kept
 
     def loop(kept: Any) -> Any:
         return _through_time(step, (d_last, kept), len(x) if used is None else used, not reverse)
@@ -184,6 +187,12 @@ def _gates_at(gates: Array, t: Array) -> list[Array]:
     size = (1, gates.shape[1], gates.shape[2] // 4)
     starts = [(t, *np.int32([0, gate * size[2]])) for gate in range(4)]
     return [jax.lax.dynamic_slice(gates, start, size, allow_negative_indices=False)[0] for start in starts]
+
+
+def _backwards(kernel: Array) -> Callable[[Array], Array]:
+    """`dz -> dz @ kernel.T`, for a loop. The product is quicker with columns that fill whole vectors."""
+    padded = _transposed(jnp.pad(kernel, [(0, -len(kernel) % VECTOR), (0, 0)]))
+    return lambda dz: (dz.reshape(len(dz), -1) @ padded)[:, : len(kernel)]
 
 
 def _transposed(matrix: Array) -> Array:

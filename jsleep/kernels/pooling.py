@@ -9,10 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jsleep.kernels.convolution import Kernel, Outputs, Signals, convolve, shifted, slices
-from jsleep.kernels.device import unfused
+from jsleep.kernels.device import VECTOR, unfused
 
-# Slices are widened to whole vectors of this many values, so that no scalar loop finishes each.
-_VECTOR = 16
 # As many float32 values as the smaller second-level caches hold.
 _IN_CACHE = 2**17
 
@@ -67,7 +65,7 @@ def convolve_and_pool(x: Signals, kernel: Kernel, conv: Windows, pool: Windows) 
 def _forward(x: Signals, kernel: Kernel, conv: Windows, pool: Windows) -> tuple[Outputs, Any]:
     """A few examples at a time, so that their patches and outputs never leave the cache."""
     (batch, _, channels), (size, _, features) = x.shape, kernel.shape
-    length, patch = conv.outputs * conv.stride + size + _VECTOR, size * channels
+    length, patch = conv.outputs * conv.stride + size + VECTOR, size * channels
     padded = unfused(lambda x: shifted(x, conv.before, length), x)
     fitting = max(_IN_CACHE // (conv.outputs * (patch + features)), 1)
     together = max(count for count in range(1, fitting + 1) if batch % count == 0)
@@ -84,7 +82,7 @@ def _forward(x: Signals, kernel: Kernel, conv: Windows, pool: Windows) -> tuple[
 def _backward(conv: Windows, pool: Windows, saved: Any, d: Array) -> tuple[Array, Array]:
     x, padded, kernel, place = saved
     (batch, length, channels), (size, _, features) = padded.shape, kernel.shape
-    width = -(-size * channels // _VECTOR) * _VECTOR
+    width = -(-size * channels // VECTOR) * VECTOR  # So that no scalar loop finishes each slice.
     winners = place + pool.stride * np.arange(pool.outputs)[None, :, None] - pool.before
     starts = (length * np.arange(batch)[:, None, None] + winners * conv.stride) * channels
     samples = padded.ravel()
