@@ -185,7 +185,7 @@ def _for_each_gate(values: list[float], hidden: int) -> Float[np.ndarray, "1 gat
 def _gates_at(gates: Array, t: Array) -> list[Array]:
     """Each gate is sliced from the history itself. XLA's CPU code for a split of one slice is not vectorised."""
     size = (1, gates.shape[1], gates.shape[2] // 4)
-    starts = [(t, *np.int32([0, gate * size[2]])) for gate in range(4)]
+    starts = [(t, np.int32(0), np.int32(gate * size[2])) for gate in range(4)]
     return [jax.lax.dynamic_slice(gates, start, size, allow_negative_indices=False)[0] for start in starts]
 
 

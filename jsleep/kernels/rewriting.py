@@ -17,8 +17,7 @@ from jax.extend.core import primitives
 from jaxtyping import Array
 
 from jsleep.kernels import convolution, device, numerics, pooling
-from jsleep.kernels.lstm import fast_lstm
-from jsleep.kernels.substitution import MadeBy, Substitute, call_with
+from jsleep.kernels.substitution import MadeBy, Rule, Substitute, call_with
 
 # A convolution's input is copied for each tap, and a pool's loop is unrolled.
 _MOST_TAPS = 16
@@ -51,7 +50,7 @@ def for_device(function: Callable[..., Any]) -> Callable[..., Any]:
         return call_with(rules if numerics.current().precision == "bfloat16" else {}, function, *arguments)
 
     def laid_out(*arguments: Any) -> Any:
-        rules = {lax.conv_general_dilated_p: _in_channels_last}
+        rules: dict[core.Primitive, Rule] = {lax.conv_general_dilated_p: _in_channels_last}
         if device.uses_fast_kernels():
             rules[lax.dot_general_p] = _with_narrow_operand_first
         return call_with(rules if device.on_cpu() else {}, rounded, *arguments)
@@ -107,7 +106,7 @@ def _with_narrow_operand_first(equation: core.JaxprEqn, _: MadeBy) -> Substitute
     return Substitute(product, equation.invars)
 
 
-def _fast_convolution(equation: core.JaxprEqn, _: MadeBy) -> Substitute | None:
+def _fast_convolution(equation: core.JaxprEqn, made_by: MadeBy) -> Substitute | None:
     if not _is_ordinary_convolution(equation):
         return None
     (_, length, _), (size, _, features) = (_shape(operand) for operand in equation.invars)
@@ -141,7 +140,7 @@ def _fold_scaling_into_lstm(equation: core.JaxprEqn, made_by: MadeBy) -> Substit
 
     If nothing before them is trained, that spares the gradient with respect to every input.
     """
-    if equation.params["name"] != fast_lstm.__name__:
+    if equation.params["name"] != "fast_lstm":
         return None
     if [len(_shape(operand)) for operand in equation.invars[:4]] != [3, 2, 2, 1]:  # It is under a `vmap`.
         return None

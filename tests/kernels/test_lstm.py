@@ -94,3 +94,18 @@ def test_after_a_batch_norm_it_takes_no_gradient_of_its_inputs():
         return any("dot_general" in line and line.endswith("<18x4xf32>") for line in program.splitlines())
 
     assert takes_that_gradient(lambda function: function) and not takes_that_gradient(with_fast_layers)
+
+
+@pytest.mark.slow
+def test_an_ensemble_of_lstms_after_a_batch_norm_equals_the_plain_one():
+    class Network(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            members = nn.vmap(LSTM, {"params": 0}, {"params": True}, in_axes=None, axis_size=4)
+            return members(2)(MaskedBatchNorm()(x, np.ones((3, 6), bool), False))[0]
+
+    shapes = jax.eval_shape(Network().init, jax.random.key(0), X)
+    variables = jax.tree.map(lambda leaf: RNG.random(leaf.shape, np.float32), shapes)
+    with Numerics().applied():
+        found = jax.jit(with_fast_layers(Network().apply))(variables, X)
+    close(found, jax.jit(Network().apply)(variables, X))
