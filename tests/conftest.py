@@ -78,15 +78,3 @@ def quick_compilation(request):
 def shipped_options(quick_compilation, monkeypatch):
     """Runs compile as they do for a user."""
     monkeypatch.setattr("jsleep.kernels.device._CPU_OPTIONS", quick_compilation)
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_protocol(item):
-    """With JSLEEP_TEST_TIMES=FILE, appends each test's CPU seconds, which a busy machine does not distort."""
-    before = sum(os.times()[:4])
-    result = yield
-    if path := os.environ.get("JSLEEP_TEST_TIMES"):
-        kind = "slow" if item.get_closest_marker("slow") else "quick"
-        with open(path, "a", encoding="utf-8") as file:
-            file.write(f"{item.nodeid}\t{kind}\t{sum(os.times()[:4]) - before:.2f}\n")
-    return result

@@ -156,14 +156,10 @@ def test_a_lost_electrode_is_marked_and_spares_the_rest_of_the_night(tmp_path):
     (hum,), (thirds,) = read_table(tmp_path / "table.csv"), read_table(tmp_path / "thirds.csv")
     assert hum["Filling"] == "50 Hz hum" and float(hum["Marked, %"]) > 95
     assert float(hum["Other half against flat, points"]) < 4
-    assert (
-        0.5
-        < float(thirds["Each channel lost for a third"])
-        == pytest.approx(float(thirds["Kappa, intact"]), abs=0.15)
-    )
-    assert all(
-        int(row["Marked"]) <= 0.01 * int(row["Scored epochs"]) for row in read_table(tmp_path / "intact.csv")
-    )
+    intact, lost = float(thirds["Kappa, intact"]), float(thirds["Each channel lost for a third"])
+    assert lost > 0.5 and lost == pytest.approx(intact, abs=0.15)
+    for row in read_table(tmp_path / "intact.csv"):
+        assert int(row["Marked"]) <= 0.01 * int(row["Scored epochs"])
 
 
 @slow
@@ -203,14 +199,11 @@ def test_the_starter_is_checked_whole_in_pieces_and_altered(tmp_path):
 def test_the_judges_table_lists_their_disagreements_with_the_simulator(tmp_path, capsys):
     execute("nightnet/judges.py", tmp_path, every=4)
     printed, rows = capsys.readouterr().out, read_table(tmp_path / "table.csv")
-    epochs, kappa = (
-        int(re.search(r"on (\d+) simulated", printed)[1]),
-        float(re.search(r"kappa (\S+)", printed)[1]),
-    )
+    epochs = int(re.search(r"on (\d+) simulated", printed)[1])
+    kappa = float(re.search(r"kappa (\S+)", printed)[1])
     counts = [int(row["Epochs"]) for row in rows]
-    assert all(row["Simulator"] != row["The judges"] for row in rows) and counts == sorted(
-        counts, reverse=True
-    )
+    assert all(row["Simulator"] != row["The judges"] for row in rows)
+    assert counts == sorted(counts, reverse=True)
     # Kappa is at most the share of epochs that agree.
     assert 0.3 < kappa <= 1 - sum(counts) / epochs < 1
     assert (tmp_path / "disagreements.png").read_bytes().startswith(b"\x89PNG")
