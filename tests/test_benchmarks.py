@@ -20,7 +20,8 @@ def test_every_case_exists():
 
 @pytest.mark.slow
 def test_a_step_is_timed_only_beside_a_peer_that_gives_the_same_logits(monkeypatch):
-    monkeypatch.setattr("jsleep.runtime.configure", lambda **_: None)  # Its settings would outlast the test.
+    for setter in ("jsleep.runtime.configure", "torch.set_flush_denormal", "torch.set_num_threads"):
+        monkeypatch.setattr(setter, lambda *_, **__: None)  # What they set would outlast the test.
     config = jsleep.load_experiment("cnn1d")
     (phase,) = jsleep.override(config, config.tiny).build(jsleep.Source(("Fpz-Cz",))).phases
     jobs = [steps.Job(phase, (1, 3000), {}, 1)]
