@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -57,6 +58,28 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def file_lock(path: os.PathLike[str], timeout: float = -1) -> Any:
+    """A lock that ends with its process, however that ends. A soft lock would outlive a killed job."""
+    import filelock
+
+    return filelock.FileLock(path, timeout, thread_local=False, fallback_to_soft=False)
+
+
+@contextmanager
+def locked(path: os.PathLike[str], timeout: float = -1) -> Iterator[None]:
+    """Holds `file_lock`, or raises `TimeoutError`. Some cluster file systems have no locks, and there it holds none."""
+    lock = file_lock(path, timeout)
+    try:
+        lock.acquire()
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def write_text(path: os.PathLike[str], text: str) -> None:

@@ -70,6 +70,8 @@ def run_in(
     # What does the workdir hold?
     resuming.check_start(config, [workdir], overwrite)
     earlier = resuming.earlier_run(workdir, config, overwrite)
+    if not (earlier and workdir.is_finished):
+        workdir.check_writable()
 
     # Read the nights, build the system, and make the folds.
     try:

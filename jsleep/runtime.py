@@ -16,6 +16,8 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 # Each holds its own intermediate arrays, and more would wait for Python's lock.
 _MOST_THREADS = 4
+# How long processes wait for the last one to start. JAX's five minutes are less than pulling an image can take.
+_JOIN_SECONDS = 3600
 
 
 def cpu_count() -> int:
@@ -74,7 +76,7 @@ def join_processes(coordinator: str, num_processes: int | None, process_id: int 
         os.environ["XLA_FLAGS"] = f"{flags} {apart}".strip()
     jax.config.update("jax_enable_preemption_service", False)  # The loop answers SIGTERM itself.
     if coordinator == "auto":
-        jax.distributed.initialize()
+        jax.distributed.initialize(initialization_timeout=_JOIN_SECONDS)
     else:
         host, _, port = coordinator.rpartition(":")
         if not (host and port.isdigit() and num_processes and process_id in range(num_processes)):
@@ -87,6 +89,7 @@ def join_processes(coordinator: str, num_processes: int | None, process_id: int 
             num_processes,
             process_id,
             cluster_detection_method="deactivate",
+            initialization_timeout=_JOIN_SECONDS,
             coordinator_bind_address=coordinator if host in ("localhost", "127.0.0.1", "[::1]") else None,
         )
     # Connect now, while all are here: later one may be minutes behind with its features.

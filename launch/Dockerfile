@@ -2,8 +2,8 @@
 # JAX's wheels bring the CUDA libraries, so the node needs only NVIDIA's driver.
 FROM python:3.12-slim
 
-# cuda, cuda12, cuda13 or tpu
-ARG EXTRA=cuda
+# cuda13, cuda12 for a driver before 580, or tpu
+ARG EXTRA=cuda13
 
 WORKDIR /opt/jsleep
 COPY pyproject.toml README.md LICENSE ./

@@ -84,6 +84,8 @@ spec:
     spec:
       restartPolicy: Never
       subdomain: "$name"
+      # So that Python is not process 1, and SIGTERM ends it even while it waits for the other pods.
+      shareProcessNamespace: true
       terminationGracePeriodSeconds: 180
       securityContext: {fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch}
       volumes:

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Runs jsleep on a Cloud TPU VM or pod that already exists. Run it again to resume.
+# It goes through the Cloud TPU API, which serves v2 to v6e, and not TPU7x or later.
 #
 #   launch/tpu.sh --tpu=NAME --zone=ZONE [OPTION...] -- --experiment=NAME --workdir=DIR [FLAG...]
 #
@@ -52,8 +53,13 @@ python3 -m uv pip install --python=.venv/bin/python -e '.[tpu]'"
 fi
 
 job=$(quoted .venv/bin/python -u -m jsleep.main "${flags[@]}")
+# gcloud sends the command again when its connection drops, so each host notes the launch that it has begun.
+launch=$(date +%s)-$$
 if $detach; then
-  on_hosts "cd jsleep && { nohup $job </dev/null >>job.log 2>&1 & }"
+  again='exit 0'
+  start="{ nohup $job </dev/null >>job.log 2>&1 & }"
 else
-  on_hosts "cd jsleep && exec $job"
+  again="echo 'The connection dropped. Once the job has ended, run this again to resume it.' >&2; exit 1"
+  start="exec $job"
 fi
+on_hosts "cd jsleep && if grep -qsx $launch job.id; then $again; fi && echo $launch >job.id && $start"

@@ -1,6 +1,8 @@
 """What the commands share: flag parsing, --help, one-line warnings, and errors without tracebacks."""
 
 import difflib
+import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Collection
@@ -26,6 +28,8 @@ def run(
     `settings` gives the keys of `--set`, which a user may have typed as flags.
     """
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    if os.getpid() == 1:  # As in a container. Linux drops a signal for which that process has no handler.
+        signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
     try:
         if "--version" in argv:
             print(f"jsleep {__version__}")

@@ -65,14 +65,13 @@ class RunRecord:
 
 
 def as_path(path: str | os.PathLike[str]) -> epath.Path:
-    """An absolute local path, as Orbax needs, or an object store's address."""
+    """An absolute local path, as Orbax needs, or an address in Google Cloud Storage."""
     if not is_remote(path):
         return epath.Path(Path(path).expanduser().absolute())
-    if not str(path).startswith(("gs://", "s3://")):
-        raise InputError(f"{path}: Orbax writes to a local folder, or to a gs:// or s3:// address.")
-    package = "gcsfs" if str(path).startswith("gs") else "s3fs"
-    if not importlib.util.find_spec(package):
-        raise InputError(f"{path}: this address needs another package: pip install {package}")
+    if not str(path).startswith("gs://"):
+        raise InputError(f"{path}: Orbax stores weights only in a local folder, or at a gs:// address.")
+    if not importlib.util.find_spec("gcsfs"):
+        raise InputError(f"{path}: this address needs another package: pip install gcsfs")
     return epath.Path(path)
 
 

@@ -31,7 +31,7 @@ from jsleep.data.cohorts import copies
 from jsleep.data.cohorts.cohort import Entry
 from jsleep.data.night import FeatureTable, Night, with_basic_faults
 from jsleep.errors import InputError
-from jsleep.files import DiskFull, cache_dir, digest, replacing, write_bytes
+from jsleep.files import DiskFull, cache_dir, digest, file_lock, replacing, write_bytes
 from jsleep.runs import array_summary, identity
 from jsleep.runs.monitor import Console
 from jsleep.runs.study import Part
@@ -229,12 +229,12 @@ def shelves() -> list[Shelf]:
 
 def hold(shelf: Path, keep: bool = True) -> filelock.BaseFileLock:
     """Marks a shelf as used, and keeps it from removal for as long as the result lives; without `keep`, no longer."""
-    lock = filelock.FileLock(shelf / f".use-{uuid.uuid4().hex}.lock", thread_local=False)
+    lock = file_lock(shelf / f".use-{uuid.uuid4().hex}.lock", timeout=0)
     # A cache may be read-only, and some cluster file systems have no locks.
-    with contextlib.suppress(OSError, NotImplementedError):
+    with contextlib.suppress(OSError):
         shelf.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
         os.utime(shelf)
+        lock.acquire()
     if not keep:
         weakref.finalize(lock, shutil.rmtree, shelf, ignore_errors=True)
     return lock
@@ -243,10 +243,10 @@ def hold(shelf: Path, keep: bool = True) -> filelock.BaseFileLock:
 def in_use(shelf: Path) -> bool:
     for path in shelf.rglob(".use-*.lock"):
         try:
-            with filelock.FileLock(path, timeout=0):
+            with file_lock(path, timeout=0):
                 pass
             path.unlink(missing_ok=True)
-        except (OSError, NotImplementedError):  # Held, or there is no telling.
+        except OSError:  # Held, or there is no telling.
             return True
     return False
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from etils import epath
 
+from jsleep import files
 from jsleep.errors import InputError
 from jsleep.formats import migration
 from jsleep.formats.records import CODE_FORMAT, WORKDIR_FORMAT, RunRecord, as_path, is_remote, write_record
@@ -80,7 +81,9 @@ class Workdir:
 
     @property
     def is_writable(self) -> bool:
-        return is_remote(self.path) or os.access(self.path, os.W_OK)
+        if is_remote(self.path):
+            return True
+        return os.access(next(path for path in (self.path, *self.path.parents) if path.exists()), os.W_OK)
 
     def has_progress(self) -> bool:
         """Whether there is anything to lose. A run that failed before its first checkpoint leaves nothing."""
@@ -122,23 +125,26 @@ class Workdir:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keeps a second command out of a local workdir. The lock ends with the process, however that ends."""
-        import filelock
+        with contextlib.ExitStack() as held:
+            if not is_remote(self.path) and jax.process_index() == 0:
+                self.path.mkdir(parents=True, exist_ok=True)
+                try:
+                    held.enter_context(files.locked(self.path / ".lock", timeout=0))
+                except TimeoutError:
+                    raise InUseError(f"{self}: another command is running in this workdir.") from None
+            yield
 
-        if is_remote(self.path) or jax.process_index() != 0:
-            yield
-            return
-        self.path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / ".lock")
-        try:
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise InUseError(f"{self}: another command is running in this workdir.") from None
-        except NotImplementedError:  # Some cluster file systems have no locks.
-            pass
-        try:
-            yield
-        finally:
-            lock.release()
+    def check_writable(self) -> None:
+        """Refuses a workdir that a run could not write to, before the run has read its nights."""
+        if not self.is_writable:
+            raise InputError(f"{self}: this workdir cannot be written to. Choose another --workdir.")
+        if is_remote(self.path):  # Only an attempt tells what an object store allows.
+            probe = self.path / f".writable-{jax.process_index()}"
+            try:
+                probe.write_bytes(b"")
+                probe.unlink()
+            except Exception as error:  # Its client has errors of its own.
+                raise InputError(f"{self}: this workdir cannot be written to ({error}).") from error
 
     def check_unclaimed(self) -> None:
         """For a folder with no run.json: refuses one that holds what a run would replace."""

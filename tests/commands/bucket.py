@@ -19,7 +19,7 @@ class Bucket(http.server.ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.address = f"127.0.0.1:{self.server_port}"
-        self.objects, self.uploads = {}, {}
+        self.objects, self.uploads, self.is_read_only = {}, {}, False
         self.lock, self.generations = threading.Lock(), itertools.count(1)
 
     def environment(self):
@@ -85,7 +85,7 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         if url.path.startswith("/batch/"):
             return self.delete_all(body)
         if url.path.startswith("/upload/"):
-            return self.upload(query, body)
+            return _error(403) if bucket.is_read_only else self.upload(query, body)
         place = re.fullmatch(r"(?:/download)?/storage/v1/b/lab(/o)?/?(.*)", url.path)
         if place and not place[2]:
             return 200, bucket.listing(query) if place[1] else {"kind": "storage#bucket", "name": "lab"}, {}

@@ -2,8 +2,11 @@
 
 import itertools
 import json
+import shutil
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 
@@ -142,6 +145,22 @@ def bucket(monkeypatch):
             monkeypatch.setenv(name, value)
         yield server
         server.shutdown()
+
+
+def test_a_bucket_that_cannot_be_written_is_refused_before_any_night_is_read(bucket, tmp_path):
+    bucket.is_read_only = True
+    command = [sys.executable, "-m", "jsleep.main", "--experiment=nightnet", f"--data={tmp_path}"]
+    done = subprocess.run([*command, "--workdir=gs://lab/run"], capture_output=True, text=True)
+    assert done.returncode == 1 and "gs://lab/run: this workdir cannot be written" in done.stderr
+
+
+def test_as_a_containers_first_process_it_ends_on_a_sigterm_before_training(tmp_path):
+    contained = ["unshare", "--user", "--map-root-user", "--pid", "--fork"]
+    if not shutil.which("unshare") or subprocess.run([*contained, "true"], capture_output=True).returncode:
+        pytest.skip("this system gives no process namespace")
+    (tmp_path / "early.py").write_text("import os, signal\nos.kill(os.getpid(), signal.SIGTERM)\n")
+    command = [sys.executable, "-m", "jsleep.main", f"--experiment={tmp_path / 'early.py'}"]
+    assert subprocess.run([*contained, *command], capture_output=True).returncode == 143
 
 
 def test_two_processes_in_a_bucket_stop_together_and_resume(flags, unbroken, bucket, tmp_path):

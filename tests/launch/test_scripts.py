@@ -79,6 +79,16 @@ def test_the_flags_survive_the_tpus_shell(cluster, options):
     assert cluster.started() == [["-u", *MAIN, "two\nlines\n"]]
 
 
+@pytest.mark.parametrize("options, status", [([], 1), (["--detach"], 0)])
+def test_a_dropped_connection_does_not_start_the_job_twice(cluster, options, status):
+    cluster.env["DROP"] = "once"
+    cluster.launch("tpu.sh", "--tpu=v5", *options, "--", *FLAGS, status=status)
+    del cluster.env["DROP"]
+    cluster.launch("tpu.sh", "--tpu=v5", "--", *FLAGS, "--seed=1")
+    wait_until(lambda: len(cluster.started()) > 1)
+    assert cluster.started() == [["-u", *MAIN], ["-u", *MAIN, "--seed=1"]]
+
+
 def test_a_pod_gets_the_last_commit_and_the_flags_on_every_host(cluster):
     checkout = cluster.commit_checkout()
     (cluster.home / "bin").mkdir()

@@ -1,9 +1,12 @@
+import errno
+import os
 import shutil
 
 import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import jsleep
 from jsleep.errors import InputError
 from jsleep.formats.records import as_path
 from jsleep.formats.weight_files import load_arrays, save_arrays
@@ -37,6 +40,27 @@ def test_two_commands_cannot_share_a_workdir(tmp_path):
         Workdir(tmp_path).locked(),
     ):
         pass
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_a_killed_job_leaves_no_lock_behind(tmp_path, monkeypatch, number):
+    def flock(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    with Workdir(tmp_path / "run").locked():
+        killed = shutil.copytree(tmp_path / "run", tmp_path / "killed")
+        with Workdir(killed).locked():  # A soft lock would name this process, which is alive.
+            assert killed.is_dir()
+
+
+def test_a_workdir_that_cannot_be_written_is_refused_before_any_night_is_read(tmp_path, monkeypatch):
+    config = jsleep.systems.default_config("nightnet")
+    with pytest.raises(InputError, match="s3://lab/run: Orbax stores"):
+        jsleep.run(config, "s3://lab/run", data=tmp_path / "missing")
+    monkeypatch.setattr("os.access", lambda path, mode: path != as_path(tmp_path))  # Root may write anywhere.
+    with pytest.raises(InputError, match="run: this workdir cannot be written"):
+        jsleep.run(config, tmp_path / "new" / "run", data=tmp_path / "missing")
 
 
 def test_an_object_stores_address_is_kept_or_its_missing_package_named(monkeypatch):

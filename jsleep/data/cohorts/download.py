@@ -14,7 +14,7 @@ from jsleep.data.cohorts import public
 from jsleep.data.cohorts.listing import Listing, Pair, Problem
 from jsleep.data.recordings.recording_files import listed, natural_order
 from jsleep.errors import InputError
-from jsleep.files import cache_dir
+from jsleep.files import cache_dir, locked
 from jsleep.progress import progress
 
 PHYSIONET = "https://physionet.org/files"
@@ -116,12 +116,11 @@ def _has_sum(path: Path, digest: str) -> bool:
 
 def _download(url: str, path: Path, is_right: Callable[[Path], bool], max_bytes: int, fault: str) -> None:
     """Keeps trying as long as each attempt gets further than any before it. `fault` describes a wrong file."""
-    import filelock
     import requests
 
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
-    with filelock.FileLock(path.with_name(f".{path.name}.lock")):
+    with locked(path.with_name(f".{path.name}.lock")):
         if is_right(path):  # Another process has just fetched it.
             return
         path.unlink(missing_ok=True)
