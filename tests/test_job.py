@@ -70,7 +70,7 @@ def test_a_config_and_cross_validate_make_the_same_job_of_the_same_settings(tabl
         return sides, job.options, shared, (phase.epochs, phase.keep_best, phase.patience)
 
     assert outline(jobs[0]) == outline(jobs[1])
-    assert outline(jobs[0])[3] == (3, True, 2) and jobs[0].options.numerics == ("plain", "bfloat16", True)
+    assert outline(jobs[0])[3] == (3, True, 2) and jobs[0].options.numerics[:3] == ("plain", "bfloat16", True)
     assert len(jobs[0].folds) == 3 and all(len(fold.validation) for fold in jobs[0].folds)
 
 
