@@ -10,11 +10,11 @@ statistics. That holds for any layer that keeps such an average in `batch_stats`
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jsleep.kernels.rewriting import for_device
 from jsleep.training import network
@@ -31,7 +31,7 @@ _STATISTICS = "batch_stats"
 _HUGE = 2.0**80
 
 # The floating-point leaves of `batch_stats`, by their paths.
-Averages = dict[str, Array]
+Averages = dict[str, Any]
 
 
 def are_estimated(phase: Phase, variables: PyTree) -> bool:
@@ -81,26 +81,38 @@ class Estimator:
 
     def estimated(self, variables: PyTree, carry: PyTree, plans: Sequence[Plan], most: int = 0) -> PyTree:
         """`variables` with the statistics of each fold's plan, or of at `most` so many of its batches."""
-        stack, running = self._stack, _averages(variables)
+        stack, running = self._stack, self._stack.get(_averages(variables))
         if most:
             plans = [plan.of_steps(slice(None, None, -(-len(plan.rows) // most) or 1)) for plan in plans]
 
         def mean_over(plans: Sequence[Plan], start: Averages, rates: Averages) -> Averages:
-            so_far = start, carry
+            so_far, rates = (stack.put(start), carry), stack.put(rates)
             for table, chunk in Feed(stack, self._supply, plans).chunks(0, self._length):
                 # Waiting keeps streamed chunks from piling up in memory.
                 so_far = jax.block_until_ready(self._steps(table, variables, rates, so_far, chunk))
             return so_far[0]
 
-        def all_at(value: float) -> Averages:
-            return stack.put({name: np.full(leaf.shape, value, leaf.dtype) for name, leaf in running.items()})
+        def rates_from(start: Averages) -> Averages:
+            # With rates of 1, the result is the layer's own step.
+            ones = jax.tree.map(np.ones_like, start)
+            stepped = mean_over(list(map(_fullest_batch, plans)), start, ones)
+            return {
+                name: np.where(start[name] == _HUGE, 1 - leaf / _HUGE, 0).astype(leaf.dtype)
+                for name, leaf in stack.get(stepped).items()
+            }
 
-        # With rates of 1, the result is the layer's own step.
-        stepped = stack.get(mean_over(list(map(_fullest_batch, plans)), all_at(_HUGE), all_at(1)))
-        rates = {name: 1 - leaf / _HUGE for name, leaf in stepped.items()}
-        # From zero, as a small variance would be lost to rounding beside a running value that is far off.
-        start = {name: np.where(rates[name] > 0, 0, leaf) for name, leaf in stack.get(running).items()}
-        return _with_averages(variables, mean_over(plans, stack.put(start), stack.put(rates)))
+        rates = rates_from({name: np.full_like(leaf, _HUGE) for name, leaf in running.items()})
+        if any((rate == 0).any() for rate in rates.values()):
+            # Fixed values are read in training too, and huge ones would spoil the rates of the layers behind them.
+            rates = rates_from(
+                {name: np.where(rates[name] == 0, leaf, _HUGE) for name, leaf in running.items()}
+            )
+        # From zero, as a small variance would be lost to rounding beside a running value that is far off. A value
+        # that each step replaces does not lag, and may be needed to make the next, as a spectral norm's vector is.
+        start = {
+            name: np.where((rates[name] > 0) & (rates[name] < 1), 0, leaf) for name, leaf in running.items()
+        }
+        return _with_averages(variables, mean_over(plans, start, rates))
 
 
 def _fullest_batch(plan: Plan) -> Plan:

@@ -116,3 +116,33 @@ def test_an_nnx_modules_are_estimated_too():
     outcome = trained(lambda rngs: networks.Stager(rngs, 5), dataset, epochs=1)[0]
     found = outcome.variables["net"]["batch_stats"]["norm"]
     np.testing.assert_allclose(found["mean"], dataset.inputs[outcome.fold.train].mean(0), rtol=1e-3)
+
+
+class BehindAConstant(nn.Module):
+    """Fixed gains lie among the statistics, as a frozen layer's values and all buffers of an NNX module do."""
+
+    @nn.compact
+    def __call__(self, x, train):
+        gains = self.variable("batch_stats", "gains", lambda: jax.numpy.full((1, 1, 5), 3.0))
+        return nn.BatchNorm(not train, name="live")(x * gains.value)
+
+
+def test_a_layer_behind_fixed_values_is_estimated():
+    dataset = scaled(1, 7)
+    outcome = trained(BehindAConstant(), dataset, epochs=1)[0]
+    found, x = outcome.variables["net"]["batch_stats"]["live"], 3 * dataset.inputs[outcome.fold.train]
+    np.testing.assert_allclose([found["mean"], found["var"]], [x.mean(0), x.var(0)], rtol=2e-3)
+
+
+class Spectral(nn.Module):
+    """Flax keeps the vector of a power iteration in `batch_stats`, and from zero it never recovers."""
+
+    @nn.compact
+    def __call__(self, x, train):
+        return nn.SpectralNorm(nn.Dense(5, name="dense"), n_steps=20, name="norm")(x, update_stats=train)
+
+
+def test_a_spectral_norm_still_divides_by_the_largest_singular_value():
+    variables = trained(Spectral(), scaled(1, 0))[0].variables["net"]
+    (sigma,) = (value for name, value in variables["batch_stats"]["norm"].items() if name.endswith("sigma"))
+    np.testing.assert_allclose(sigma, np.linalg.norm(variables["params"]["dense"]["kernel"], 2), rtol=1e-2)
