@@ -142,6 +142,10 @@ def _fold_scaling_into_lstm(equation: core.JaxprEqn, made_by: MadeBy) -> Substit
     """
     if equation.params["name"] != "fast_lstm":
         return None
+    if (
+        numerics.current().precision == "bfloat16"
+    ):  # `x` would be rounded before the shift takes its offset away.
+        return None
     if [len(_shape(operand)) for operand in equation.invars[:4]] != [3, 2, 2, 1]:  # It is under a `vmap`.
         return None
     shifted = _by_feature(equation.invars[0], lax.add_p, made_by)

@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 
 from jsleep.kernels.lstm import fast_lstm
 from jsleep.kernels.numerics import Numerics
-from jsleep.kernels.rewriting import with_fast_layers
+from jsleep.kernels.rewriting import for_device, with_fast_layers
 from jsleep.models.layers import MaskedBatchNorm
 from jsleep.models.recurrent import LSTM, State, Weights, plain_lstm
 
@@ -109,3 +109,13 @@ def test_an_ensemble_of_lstms_after_a_batch_norm_equals_the_plain_one():
     with Numerics().applied():
         found = jax.jit(with_fast_layers(Network().apply))(variables, X)
     close(found, jax.jit(Network().apply)(variables, X))
+
+
+def test_bfloat16_rounds_its_inputs_only_after_they_are_scaled_and_shifted():
+    def outputs(x, scale, shift):
+        return fast_lstm(x * scale + shift, WEIGHTS, FIRST, None, False)[0]
+
+    arguments = X + 300, np.ones((1, 1, 4), np.float32), np.full((1, 1, 4), -300, np.float32)
+    with Numerics(precision="bfloat16").applied():
+        found = jax.jit(for_device(with_fast_layers(outputs)))(*arguments)
+    close(found, plain_lstm(X, WEIGHTS, FIRST, None, False)[0], atol=0.02)
