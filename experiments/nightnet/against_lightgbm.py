@@ -12,13 +12,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jsleep import evaluation
+from jsleep import evaluation, run
 from jsleep.comparing import comparison
 from jsleep.config import SIMULATED, Config, override
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.experiment import Task
 from jsleep.features.nightnet import night_features
-from jsleep.run import run
 from jsleep.systems.nightnet import Nightnet
 from jsleep.training.dataset import Examples
 from jsleep.training.system import Source, System
