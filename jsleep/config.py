@@ -10,6 +10,7 @@ import os
 import re
 import typing
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias, TypeVar
 
 from jsleep.errors import InputError, suggestion
@@ -371,8 +372,9 @@ def _refuse_other_meanings(kind: type[Config]) -> None:
 def _path_as_text(path: os.PathLike[str]) -> str:
     """A folder may have the name of a public set, or another name that means something as text."""
     text = os.fspath(path)
-    is_name = re.fullmatch(f"sleep-edf-[0-9]+|{SIMULATED}|{BY_COHORT}|{AT_RANDOM}|starter(-0.1.0)?", text)
-    return os.path.join(".", text) if is_name else text
+    is_name = re.fullmatch(f"sleep-edf-[0-9]+|{SIMULATED}|{BY_COHORT}|{AT_RANDOM}", text)
+    is_shipped_model = text in (card.parent.name for card in Path(__file__).parent.glob("*/model.json"))
+    return os.path.join(".", text) if is_name or is_shipped_model else text
 
 
 def built(config: Config, source: "Source") -> "System":

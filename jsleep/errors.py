@@ -5,6 +5,8 @@ import difflib
 import os
 from collections.abc import Iterable, Sequence
 
+LEFT_ALONE = "so it is left alone. Move it away, or choose another folder."
+
 
 class InputError(ValueError):
     """A mistake in a file, flag or setting. Commands print it as one message, without a traceback."""
@@ -26,6 +28,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     choices = sorted(known)
     nearest = difflib.get_close_matches(name, choices, n=1)
     return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(choices)}."
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """The first `most` names, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def check_problems(cohort: str, problems: Sequence[Exception | str], skip_bad: bool, any_good: bool) -> None:

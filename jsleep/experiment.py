@@ -9,12 +9,12 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 from jsleep import systems, user_code
-from jsleep.config import Config, Settings, Tag, as_dict, override, tagged, without_additions
+from jsleep.config import Config, Settings, Tag, as_dict, override, tagged
 from jsleep.errors import InputError, suggestion
 
 __all__ = ["Sweep", "Task", "load_experiment", "resolve"]
@@ -162,10 +162,8 @@ def resolve(config: Config, settings: Mapping[str, Any]) -> Config:
     return override(config, settings)
 
 
-def runs_of(
-    sweep: Sweep, settings: Mapping[str, Any], shrink: Callable[[Config], Config] = lambda config: config
-) -> dict[str, Config]:
-    """Each run's config, by label. `shrink` has the last word, for tests."""
+def runs_of(sweep: Sweep, settings: Mapping[str, Any]) -> dict[str, Config]:
+    """Each run's config, by label."""
     settings, variants = dict(settings), list(sweep.variants.values())
     for key in settings:
         if any(variant.get(key) != variants[0].get(key) for variant in variants):
@@ -175,7 +173,7 @@ def runs_of(
     for label, variant in sweep.variants.items():
         changes = dict(variant)
         config = system_config(changes.pop("system")) if "system" in changes else base
-        runs[label] = shrink(resolve(config, changes | settings))
+        runs[label] = resolve(config, changes | settings)
     return runs
 
 
@@ -206,24 +204,21 @@ def grid(base: Config, assignments: Sequence[str]) -> Sweep:
     )
 
 
-def default_workdir(name_or_file: str, resolved: list[Any]) -> Path:
-    """A folder that the same command finds again, and a different command does not."""
-    folder, earlier = (
-        Path("runs")
-        / f"{Path(name_or_file).stem}-{_digest([_named_in_digest(run, implied) for run in resolved])}"
-        for implied in (True, False)
-    )
-    return earlier if earlier.exists() and not folder.exists() else folder
+def default_workdir(
+    name_or_file: str, resolved: list[Any], left_out: Callable[[Any], Collection[str]] = lambda run: ()
+) -> Path:
+    """A folder that the same command finds again, and a different command does not.
 
-
-def _named_in_digest(settings: Any, implied: bool) -> dict[str, Any]:
-    """The values that name a default workdir. Users' folders are found by it, so it must never change.
-
-    Without `implied`, it leaves out the added fields that `variant=paper` sets, as a release before them did.
+    `left_out` gives those of a run's `added_fields` that do not count.
     """
+    values = [_named_in_digest(run, left_out(run)) for run in resolved]
+    return Path("runs") / f"{Path(name_or_file).stem}-{_digest(values)}"
+
+
+def _named_in_digest(settings: Any, left_out: Collection[str]) -> dict[str, Any]:
+    """The values that name a default workdir. Users' folders are found by it, so it must never change."""
     values, kind = as_dict(settings), type(settings)
     added = getattr(settings, "added_fields", {})
-    left_out = () if implied or values.get("variant") != "paper" else without_additions(settings)
     subclasses = [base for base in reversed(kind.__mro__) if base not in (Settings, Config)]
     names = [name for base in subclasses for name in inspect.get_annotations(base) if name not in added]
     if isinstance(settings, Config):

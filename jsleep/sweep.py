@@ -19,6 +19,7 @@ from jsleep.evaluation.metrics import HEADLINE
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.experiment import Sweep, runs_of
 from jsleep.formats.records import RunRecord
+from jsleep.formats.written import Written
 from jsleep.report.comparison import Report
 from jsleep.runs import outputs, results, resuming
 from jsleep.runs.job import Job
@@ -27,7 +28,6 @@ from jsleep.runs.preparation import open_system, prepare
 from jsleep.runs.run import run_in
 from jsleep.runs.shared_phases import SharedPhases
 from jsleep.runs.workdir import PREDICTIONS, RESULTS, Workdir
-from jsleep.written import Written
 
 _VALIDATION = 0.2
 _CHOICE_FILES = (RESULTS, PREDICTIONS)

@@ -1,4 +1,5 @@
 import dataclasses
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -7,8 +8,9 @@ from hypothesis import strategies as st
 from jsleep import systems
 from jsleep.config import Config, Tag, config_record, meanings, override, tagged
 from jsleep.errors import InputError
-from jsleep.experiment import default_workdir, resolve
+from jsleep.experiment import resolve
 from jsleep.files import csv_text
+from jsleep.formats.migration import default_workdir
 from jsleep.systems.frft_bilstm import FrftBilstm
 
 
@@ -77,3 +79,9 @@ def test_the_default_workdir_of_release_0_2_0_is_found_again(name, settings, fol
 
 def test_text_in_a_csv_cannot_become_a_formula():
     assert csv_text(["a", "b", "c"], [["=1+1", -1.5, 'x,"y']]) == 'a,b,c\r\n\'=1+1,-1.5,"x,""y"\r\n'
+
+
+@pytest.mark.parametrize("name", ["starter", "starter-0.1.0", "simulated", "sleep-edf-20"])
+def test_a_path_is_never_taken_for_a_name_that_jsleep_knows(name):
+    assert Config(init_from=Path(name)).init_from == f"./{name}"
+    assert Config(init_from=Path(f"{name}-mine")).init_from == f"{name}-mine"

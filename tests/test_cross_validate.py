@@ -47,7 +47,7 @@ def needing_nnx(name):
 def nights(lengths=(45, 61, 7, 38), seed=0):
     rng = np.random.default_rng(seed)
     stages = [rng.permutation(length) % 5 for length in lengths]
-    return [100 + 3 * np.eye(5, 7)[own] + rng.normal(size=(len(own), 7)) for own in stages], stages
+    return [100 + 3 * np.eye(5, 7)[night] + rng.normal(size=(len(night), 7)) for night in stages], stages
 
 
 def quickly(network, inputs, stages, **options):
@@ -122,7 +122,7 @@ def test_the_weights_work_with_the_users_own_module(network, result):
 def test_a_test_nights_inputs_and_stages_leave_its_folds_weights_unchanged(network, result):
     inputs, stages = nights()
     night = int(result.test_subjects[0][0][-1])
-    inputs[night], stages[night] = (own[0] for own in nights([52], seed=1))
+    inputs[night], stages[night] = (part[0] for part in nights([52], seed=1))
     changed = quickly(network, inputs, stages)
     same = [
         all(map(np.array_equal, *map(jax.tree.leaves, pair)))
@@ -134,7 +134,9 @@ def test_a_test_nights_inputs_and_stages_leave_its_folds_weights_unchanged(netwo
 @pytest.mark.slow
 def test_folds_under_one_vmap_equal_folds_in_turn(network, result):
     stacked = quickly(network, *nights(), folds_at_once=2)
-    np.testing.assert_allclose(*(np.concatenate(own.probabilities) for own in (stacked, result)), atol=5e-3)
+    np.testing.assert_allclose(
+        *(np.concatenate(found.probabilities) for found in (stacked, result)), atol=5e-3
+    )
 
 
 def test_a_workdir_resumes_returns_a_finished_run_and_refuses_another(network, result, tmp_path, monkeypatch):
@@ -294,7 +296,7 @@ class Flagged(nn.Module):
         ({"optimizer": optax.adam}, r"such as optax.adam\(1e-3\)"),
         ({"inputs": nights([45, 61, 7, 30])[0]}, r"stages\[3\] has 38 epochs, but inputs\[3\] has 30"),
         ({"inputs": nights()[0][0], "stages": nights()[1][0]}, "one array for each night"),
-        ({"stages": [own + 0.5 for own in nights()[1]]}, r"stages\[0\] must be class indices"),
+        ({"stages": [night + 0.5 for night in nights()[1]]}, r"stages\[0\] must be class indices"),
         ({"subjects": ["a", "b"]}, "as many inputs, stages and subjects"),
         ({"subjects": ["a"] * 4}, "at least two subjects"),
         ({"folds": [[0, 1], [1, 2, 3]]}, "two sides: night1"),

@@ -56,6 +56,10 @@ def read_table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+def shrunk(sweep, shrink):
+    return {label: shrink(config) for label, config in runs_of(sweep, {}).items()}
+
+
 def smallest(config):
     return tiny(config, epochs=2, folds_in_memory=1)
 
@@ -87,7 +91,7 @@ def test_a_file_runs(file, tmp_path):
     if isinstance(experiment, Config):
         assert run(smallest(experiment), tmp_path)["n_epochs"] == len(read_predictions(tmp_path)) > 0
     else:
-        first, *_, last = runs_of(experiment, {}, smallest).items()
+        first, *_, last = shrunk(experiment, smallest).items()
         run_sweep(experiment, dict([first, last]), tmp_path)
         rows = read_table(tmp_path / "table.csv")
         assert [row["run"] for row in rows] == [first[0], last[0]]
@@ -104,7 +108,7 @@ def test_the_audit_finds_the_leak_in_subjects_that_can_only_be_memorised(tmp_pat
     audit = load("leakage_audit.py")
     settings = {"data": str(tmp_path), "epochs": 10, "learning_rate": 0.02, "hidden": 16, "classifier": "mlp"}
     honest, epoch_wise, chosen = run_sweep(
-        audit, runs_of(audit, {}, lambda config: tiny(config, **settings)), tmp_path / "audit"
+        audit, shrunk(audit, lambda config: tiny(config, **settings)), tmp_path / "audit"
     )
     assert [row["subjects_on_both_sides"] for row in (honest, epoch_wise, chosen)] == [False, True, True]
     assert honest["accuracy"] < 0.5 and epoch_wise["accuracy_low"] > 0.2 and chosen["accuracy_difference"] > 0
@@ -113,7 +117,7 @@ def test_the_audit_finds_the_leak_in_subjects_that_can_only_be_memorised(tmp_pat
 @slow
 def test_the_search_chooses_on_validation_and_shows_no_other_test_score(tmp_path):
     search = load("michielli/search.py")
-    runs = dict(list(runs_of(search, {}, smallest).items())[:2])
+    runs = dict(list(shrunk(search, smallest).items())[:2])
     *candidates, choice = run_sweep(search, runs, tmp_path)
     assert not any("accuracy" in row for row in candidates)
     by_run = [read_results(folder)["folds"] for folder in sorted(tmp_path.glob("0*"))]
@@ -125,7 +129,7 @@ def test_the_search_chooses_on_validation_and_shows_no_other_test_score(tmp_path
 @slow
 def test_yangs_table_trains_its_cnns_once_unless_they_differ(tmp_path, capsys):
     table = load("yang/table1.py")
-    runs = runs_of(table, {}, smallest)
+    runs = shrunk(table, smallest)
     run_sweep(table, runs, tmp_path)
     said = "".join(capsys.readouterr())
     assert said.count("Training cnn, folds 0-0: 100%") == 1 and "Recall of each stage" in said

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jsleep.errors import InputError
+from jsleep.formats.written import Written
 from jsleep.simulator import SimulatedCohort, write_cohort
-from jsleep.written import Written
 
 STEPS = st.tuples(st.sampled_from(["one", "other", "user", "delete"]), st.sampled_from("ab"))
 

@@ -18,7 +18,7 @@ from jsleep import runtime, systems
 from jsleep.cli import command
 from jsleep.config import AT_RANDOM, Config, as_text, meanings, override, parse_assignments
 from jsleep.errors import InputError
-from jsleep.experiment import Sweep, Task, default_workdir, grid, load_experiment, resolve, runs_of
+from jsleep.experiment import Sweep, Task, grid, load_experiment, resolve, runs_of
 
 _SETTINGS_WITH_FLAGS = ("data", "test_data", "split", "channels", "folds", "seed", "protocol", "init_from")
 
@@ -153,6 +153,8 @@ def _start_jax() -> None:
 
 
 def _workdir(runs: list[Any]) -> str | Path:
+    from jsleep.formats.migration import default_workdir
+
     return FLAGS.workdir or default_workdir(FLAGS.experiment, runs)
 
 

@@ -21,10 +21,10 @@ from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.files import csv_text
 from jsleep.formats.records import as_path, record_text
+from jsleep.formats.written import Written, replace_unedited
 from jsleep.report import comparison_sections, manuscript
 from jsleep.report.comparison import Report
 from jsleep.runs.workdir import Workdir
-from jsleep.written import Written
 
 AnyPath = str | os.PathLike[str]
 TABLE_FILES = ("table.csv", "report.html")
@@ -121,7 +121,7 @@ def _write(report: Report, rows: Sequence[Row], written: Written, with_page: boo
         print(f"Report: {folder / 'report.html'}")
     files = folder / (manuscript.FOLDER if with_page else SWEEP_FILES)
     notes = {"notes.txt": "".join(f"{note}\n" for note in report.notes)} if report.notes else {}
-    manuscript.write(files, report.tables, report.figures, notes, about=report.about)
+    replace_unedited(files, manuscript.all_files(report.tables, report.figures, notes, about=report.about))
     print(f"For a manuscript: {files}")
 
 

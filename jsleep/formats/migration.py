@@ -13,15 +13,15 @@ import contextlib
 import dataclasses
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from etils import epath
 
-from jsleep import systems
-from jsleep.config import Config, built, following, override
+from jsleep import experiment, systems
+from jsleep.config import Config, built, following, override, without_additions
 from jsleep.data.cohorts import subjects
 from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
@@ -64,6 +64,24 @@ def results_file(today: epath.Path) -> epath.Path:
     """Where the results are stored that would `today` be at this path."""
     earlier = today.parent / _EVALUATION
     return earlier if not today.exists() and earlier.exists() else today
+
+
+def default_workdir(name_or_file: str, resolved: list[Any]) -> Path:
+    """The command's folder. Release 0.2.0 named it without the added fields that `variant=paper` sets."""
+
+    def set_by_variant(settings: Any) -> Collection[str]:
+        return without_additions(settings) if getattr(settings, "variant", None) == "paper" else ()
+
+    today = experiment.default_workdir(name_or_file, resolved)
+    earlier = experiment.default_workdir(name_or_file, resolved, set_by_variant)
+    return earlier if earlier.exists() and not today.exists() else today
+
+
+def written_list(record: Record) -> Record:
+    """The list of a `Written` folder. Format 1, of a manuscript's files, gave each name one checksum."""
+    if "format_version" in record:
+        return record
+    return {"of": "", "files": {name: [checksum] for name, checksum in record.items()}}
 
 
 def stored_settings(config: Any, stored: Mapping[str, Any]) -> Record:

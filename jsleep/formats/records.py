@@ -19,6 +19,7 @@ CODE_FORMAT = 1
 RESULTS_FORMAT = 1
 PANELS_FORMAT = 1
 MODEL_FORMAT = 2
+LIST_FORMAT = 2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

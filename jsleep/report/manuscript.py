@@ -1,14 +1,14 @@
-"""Tables and figures as values, which a page embeds and `write` turns into the files for a manuscript.
+"""Tables and figures as values, which a page embeds and `all_files` turns into the files for a manuscript.
 
 Whatever writes a page also writes `manuscript/` beside it, without a flag, from the same values:
 
     table = Table(name="kappa", caption="Kappa.", header=["Run", "Kappa"], rows=[["a", 0.71]])
     figure = Figure(name="subjects", caption="Each subject.", draw=lambda ax: ax.plot([0.6, 0.7]))
-    manuscript.write(out / manuscript.FOLDER, [table], [figure])
+    replace_unedited(out / manuscript.FOLDER, manuscript.all_files([table], [figure]))
     page = render("some.html", table=table, figure=figure)  # {{ table.html() }} and {{ figure.html() }}
 
 Use one `Figure` for both, since it is laid out only once, and keep figures few: each costs some tenths of a second.
-A file leaves its page behind, so `write`'s `about` or each caption has to say so if the data are simulated.
+A file leaves its page behind, so `about` or each caption has to say so if the data are simulated.
 """
 
 import base64
@@ -19,7 +19,6 @@ import io
 import logging
 import math
 import numbers
-import os
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,7 +29,6 @@ from jsleep.plots.style import COLUMN_WIDTH, PAGE_WIDTH, STYLE
 from jsleep.report import markup
 from jsleep.report.pages import fragment
 from jsleep.report.wording import UNDEFINED, decimal, failure
-from jsleep.written import Written
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -196,24 +194,16 @@ class Figure:
         return figure
 
 
-def write(
-    folder: str | os.PathLike[str],
+def all_files(
     tables: Sequence[Table] = (),
     figures: Sequence[Figure] = (),
     texts: Mapping[str, str] | None = None,
     about: str = "",
-) -> None:
-    """Writes each table as CSV, Markdown and LaTeX, each figure as PDF and PNG, and `texts` by their file names.
+) -> dict[str, bytes]:
+    """By name, each table as CSV, Markdown and LaTeX, each figure as PDF and PNG, and `texts`.
 
-    `folder` is local or in an object store. The files of an earlier call go; one that a user made or edited stays.
-    `about` is added to every caption. Of several processes, only one should call this.
+    `about` is added to every caption.
     """
-    from etils import epath
-
-    place = epath.Path(folder)
-    if place.exists() and not place.is_dir():
-        warnings.warn(f"{place} is a file, so the manuscript's files were not written.", stacklevel=2)
-        return
     files = {name: text.encode(errors="backslashreplace") for name, text in (texts or {}).items()}
     captions = []
     items: list[Table | Figure] = [
@@ -229,16 +219,7 @@ def write(
             captions.append(f"- `{stem}.pdf`: {markup.markdown(item.caption + ' ' + about)}\n")
     if captions:
         files["captions.md"] = "".join(captions).encode(errors="backslashreplace")
-
-    written = Written(place)
-    written.clear()
-    if kept := [name for name in files if written.objection([name])]:
-        warnings.warn(
-            f"{place}: {', '.join(kept)} had been edited, or did not come from jsleep, and so was not replaced. "
-            "Move it away to get a new one.",
-            stacklevel=2,
-        )
-    written.write({name: content for name, content in files.items() if name not in kept})
+    return files
 
 
 @contextlib.contextmanager

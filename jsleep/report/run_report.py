@@ -1,6 +1,5 @@
 """The results of a run, as report.html and as the files for a manuscript."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -96,7 +95,7 @@ class RunReport:
             methods=methods.describe(self._anonymous),
         )
 
-    def write_manuscript(self, folder: str | os.PathLike[str]) -> None:
+    def manuscript_files(self) -> dict[str, bytes]:
         results = self._anonymous
         matrices = [
             run_tables.confusion(scores, self._scorer_of(scores), name)
@@ -104,8 +103,7 @@ class RunReport:
         ]
         items = [*self._tables(results).values(), *matrices, *self._items()]
         leak = _LEAK if results.get("subjects_on_both_sides") else ""
-        manuscript.write(
-            folder,
+        return manuscript.all_files(
             [item for item in items if isinstance(item, Table)],
             [item for item in items if isinstance(item, Figure)],
             methods.describe(results).files(),

@@ -51,9 +51,8 @@ class Checkpoints(Checkpointer):
         if number is None:
             return None
         with reading(self._folder):
-            listed = (
-                self._folder / str(number) / _CHECKSUMS
-            )  # A kill may have come between the save and these.
+            # A kill may have come between the save and these.
+            listed = self._folder / str(number) / _CHECKSUMS
             if listed.exists() and json.loads(listed.read_bytes()).items() - self._checksums(number).items():
                 raise InputError(
                     f"{self._folder}: the checkpoint is damaged. Delete that folder to train its folds again."

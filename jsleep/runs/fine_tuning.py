@@ -6,7 +6,7 @@ import numpy as np
 
 from jsleep import model
 from jsleep.config import Config, as_text, config_record, following
-from jsleep.errors import InputError
+from jsleep.errors import InputError, listed
 from jsleep.formats.people import People
 from jsleep.formats.records import Rules
 from jsleep.runs.extraction import Extracted
@@ -75,7 +75,7 @@ def seen_before(start: model.Model, job: Job, extracted: Extracted) -> str:
     ]
     if not seen:
         return ""
-    names = ", ".join(night.name for night in seen[:5]) + (f" and {len(seen) - 5} more" if seen[5:] else "")
+    names = listed([night.name for night in seen])
     return (
         f"--init_from={config.init_from}: that model was trained on {names}, on a copy, or on another night of the "
         f"same person, whom this run would test. Leave them out with --set=nights=A,B. {seen[0].part.advice}"

@@ -13,6 +13,7 @@ from jsleep.errors import InputError
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.read_back import read_predictions
 from jsleep.formats.records import PANELS_FORMAT, RunRecord, as_path, record_text
+from jsleep.formats.written import Written, replace_unedited
 from jsleep.report import system_panels
 from jsleep.report.run_report import RunReport
 from jsleep.report.wording import failure
@@ -24,7 +25,6 @@ from jsleep.training.cross_validation import CrossValidation
 from jsleep.training.inspection import inspection
 from jsleep.training.panels import Panel, Table, as_record, from_record
 from jsleep.training.stack import any_process
-from jsleep.written import Written
 
 # results.json has this entry from when the scores are stored until the report is. A run that is killed in between
 # has finished, and the same command draws its figures.
@@ -64,7 +64,7 @@ def write_report(
         with _noting_failure(failures):
             report = RunReport(summary, predictions, panels)
             files[REPORT] = report.page()
-            report.write_manuscript(workdir.manuscript)
+            replace_unedited(workdir.manuscript, report.manuscript_files())
             failures += report.failures
         for note in failures:
             say(note)
@@ -122,14 +122,12 @@ def redraw(workdir: Workdir) -> None:
     with _reading(workdir):
         report = _stored_report(workdir, workdir.results())
     failures: list[str] = []
-    with (
-        contextlib.suppress(OSError),
-        _noting_failure(failures),
-    ):  # It opens even where nothing can be written.
+    # It opens even where nothing can be written.
+    with contextlib.suppress(OSError), _noting_failure(failures):
         if workdir.is_writable and not workdir.has(REPORT):
             workdir.outputs().write({REPORT: report.page()})
         if workdir.is_writable and (not workdir.manuscript.exists() or Written(workdir.manuscript).missing()):
-            report.write_manuscript(workdir.manuscript)
+            replace_unedited(workdir.manuscript, report.manuscript_files())
     for note in failures:
         say(note)
 
@@ -152,7 +150,7 @@ def write_manuscript(
         report = _stored_report(run, summary)
         if out:  # The folder may hold another run's.
             Written(target, [summary.get(key) for key in ("system", "confusion", "config")]).write({})
-        report.write_manuscript(target)
+        replace_unedited(target, report.manuscript_files())
     return target
 
 

@@ -13,9 +13,9 @@ from jsleep import files
 from jsleep.errors import InputError
 from jsleep.formats import migration
 from jsleep.formats.records import CODE_FORMAT, WORKDIR_FORMAT, RunRecord, as_path, is_remote, write_record
+from jsleep.formats.written import Written
 from jsleep.report import manuscript
 from jsleep.runs.checkpoints import has_checkpoint
-from jsleep.written import Written
 
 PREDICTIONS, REPORT, PANELS, RESULTS = "predictions.csv", "report.html", "panels.json", "results.json"
 # What people read, and may edit. These go by the rule of `Written`.

@@ -13,12 +13,12 @@ from jsleep.data.recordings.units import given_scale
 from jsleep.errors import InputError
 from jsleep.evaluation.metrics import HEADLINE
 from jsleep.files import DiskFull, csv_text
+from jsleep.formats.written import Written
 from jsleep.scoring.batch_files import find_recordings, output_names, unused
 from jsleep.scoring.lights import Moment, parse_moment
 from jsleep.scoring.outputs import bids_stem, check_formats
 from jsleep.scoring.scored_night import ScoredNight
 from jsleep.scoring.staging import open_model, score
-from jsleep.written import Written
 
 if TYPE_CHECKING:
     from jsleep.model import Model

@@ -12,7 +12,7 @@ from jsleep.data.recordings import recording_files
 from jsleep.data.recordings.edf_header import is_edf
 from jsleep.data.recordings.prepared import is_prepared
 from jsleep.data.recordings.recording_files import stem
-from jsleep.errors import InputError
+from jsleep.errors import InputError, listed
 from jsleep.scoring.outputs import bids_stem
 
 _LONGEST_NAME = 200
@@ -36,7 +36,7 @@ def find_recordings(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Path]
             files = _without_originals(sorted(filter(recording_files.looks_like_one, below)))
             if names := [str(file.relative_to(path)) for file in below if _could_hold_a_night(file)]:
                 warnings.warn(
-                    f"{path}: not opened: {recording_files.listed(names)}. Unpack any recordings in them, or export "
+                    f"{path}: not opened: {listed(names)}. Unpack any recordings in them, or export "
                     "them as EDF.",
                     stacklevel=3,
                 )

@@ -15,6 +15,7 @@ from jsleep.scoring.svg_plots import Plot
 
 NO_SIGNAL = "#d5d9de"
 _ROW_HEIGHT = 17
+_MOST_STRETCHES = 12
 
 
 def channel_plot(scored: StagedNight) -> Plot:
@@ -58,11 +59,11 @@ def channel_rows(scored: StagedNight) -> list[dict[str, Any]]:
     return rows
 
 
-def lost_stretches(scored: StagedNight, most: int = 12) -> list[tuple[str, slice, str]]:
+def lost_stretches(scored: StagedNight) -> list[tuple[str, slice, str]]:
     """The longest unusable stretches: the channels that share one, the epochs and the commonest cause."""
     found = collections.defaultdict(list)
     for name, faults in zip(scored.night.channels, faults_of(scored.night).T, strict=True):
         for start, stop in runs(faults != NONE):
             found[start, stop, FAULTS[np.bincount(faults[start:stop]).argmax()]].append(name)
-    longest = sorted(found, key=lambda key: key[0] - key[1])[:most]
+    longest = sorted(found, key=lambda key: key[0] - key[1])[:_MOST_STRETCHES]
     return [(", ".join(found[key]), slice(*key[:2]), key[2]) for key in longest]

@@ -14,9 +14,9 @@ from jsleep.data.night import EPOCH_SECONDS, faults_of
 from jsleep.data.quality.faults import FAULTS, NONE
 from jsleep.errors import InputError, suggestion
 from jsleep.files import csv_text
+from jsleep.formats.written import Written
 from jsleep.scoring.expert import pair_with_expert
 from jsleep.scoring.staged_night import StagedNight
-from jsleep.written import Written
 
 FORMATS = ("csv", "html", "edf", "bids")
 STATISTICS_FORMAT = 2

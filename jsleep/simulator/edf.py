@@ -1,15 +1,16 @@
 """Simulated nights as files that any EDF reader opens."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from etils import epath
 
 from jsleep.data.night import EPOCH_SECONDS
-from jsleep.errors import InputError
+from jsleep.errors import LEFT_ALONE, InputError
+from jsleep.files import write_bytes
 from jsleep.simulator.cohort import START, SimulatedCohort
-from jsleep.written import write_once
 
 EQUIPMENT = "jsleep-simulator"
 CHANNELS = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal")
@@ -61,7 +62,16 @@ def write_cohort(
                 [], recording=header, starttime=START.time(), annotations=runs
             ),
         }
-        write_once(folder, {name: edf.to_bytes() for name, edf in files.items()})
+        _write_once({epath.Path(folder) / name: edf.to_bytes() for name, edf in files.items()})
         recording, hypnogram = (Path(folder) / name for name in files)
         written.append((recording, hypnogram))
     return written
+
+
+def _write_once(files: Mapping[epath.Path, bytes]) -> None:
+    """A night's files are always the same, so they need no list of what was written. Any other file is refused."""
+    for path, content in files.items():
+        if os.path.lexists(path) and not (os.path.isfile(path) and path.read_bytes() == content):
+            raise InputError(f"{path} holds something else, {LEFT_ALONE}")
+    for path, content in files.items():
+        write_bytes(path, content)

@@ -68,8 +68,8 @@ def test_a_manifests_fold_column_gives_the_folds(train, main, tmp_path):
 
     def write_manifest(*cells):
         rows = [
-            f"{recording.name},{stages.name},{own}"
-            for (recording, stages), own in zip(files, cells, strict=True)
+            f"{recording.name},{stages.name},{rest}"
+            for (recording, stages), rest in zip(files, cells, strict=True)
         ]
         (tmp_path / "nights/manifest.csv").write_text("\n".join(["recording,hypnogram,subject,fold", *rows]))
 
@@ -84,11 +84,11 @@ def test_cohorts_of_other_people_keep_them_apart_and_each_is_left_out_in_turn(tr
     assert "same person" in main(MINE, "--data=tables,other", "--split=cohort")[0]
     results = train(MINE, "--data=tables,other", "--split=cohort", "--set=other.other_people=true")
     assert sides(results) == [[f"tables/s{i}" for i in range(5)], ["other/s0", "other/s1"]]
-    assert {name: own["n_epochs"] for name, own in results["per_cohort"].items()} == {
+    assert {name: cohort["n_epochs"] for name, cohort in results["per_cohort"].items()} == {
         "tables": 217,
         "other": 110,
     }
-    assert [own["kappa"] for own in results["per_cohort"].values()] == [
+    assert [cohort["kappa"] for cohort in results["per_cohort"].values()] == [
         fold["kappa"] for fold in results["folds"]
     ]
     assert "<h3>other" in (tmp_path / "work/report.html").read_text()
@@ -106,18 +106,18 @@ def test_each_cohort_has_its_own_channels_and_codes(train, tmp_path):
             expected.append(stages := cohort.load(entry, channels, 100).stages)
             hypnogram.unlink()
             np.savetxt(recording.with_suffix(".txt"), np.where(stages == 4, rem, stages), "%d")
-    own = {
+    by_cohort = {
         "a": {"channels": ["Pz-Oz"], "stage_codes": "0:W,1:N1,2:N2,3:N3,4:REM"},
         "b,c": {"channels": ["C3-M2"], "stage_codes": "0:W,1:N1,2:N2,3:N3,7:REM"},
     }
     config = jsleep.override(
-        jsleep.load_experiment(BAND_POWERS.partition("=")[2]), {"epochs": 1, "cohort_settings": own}
+        jsleep.load_experiment(BAND_POWERS.partition("=")[2]), {"epochs": 1, "cohort_settings": by_cohort}
     )
     results = jsleep.run(config, "work", data=[tmp_path / "a", tmp_path / "b,c"])
     assert [cohort["channels"] for cohort in results["per_cohort"].values()] == [["Pz-Oz"], ["C3-M2"]]
     assert read_predictions("work").truth.tolist() == np.concatenate(expected).tolist()
     # A path that exists is taken whole, commas and all.
-    flags = ["--data=b,c", "--set=b,c.channels=C4-M1", f"--set=stage_codes={own['b,c']['stage_codes']}"]
+    flags = ["--data=b,c", "--set=b,c.channels=C4-M1", f"--set=stage_codes={by_cohort['b,c']['stage_codes']}"]
     assert train(BAND_POWERS, *flags, "--set=epochs=1", workdir="whole")["channels"] == ["C4-M1"]
 
 
@@ -179,8 +179,8 @@ def test_a_sweep_lets_each_fold_choose_on_its_validation_subjects(train, tmp_pat
     runs = [read_results(folder) for folder in sorted((tmp_path / "work").glob("0*"))]
     assert len(runs) == 4 and all(sides(results, "validation")) and "learning_rate" not in results["config"]
     best = [
-        max(own, key=lambda fold: fold["validation_accuracy"])
-        for own in zip(*(run["folds"] for run in runs), strict=True)
+        max(candidates, key=lambda fold: fold["validation_accuracy"])
+        for candidates in zip(*(run["folds"] for run in runs), strict=True)
     ]
     assert results["accuracy"] == pytest.approx(
         np.average([f["accuracy"] for f in best], weights=[f["n_epochs"] for f in best])
@@ -218,15 +218,15 @@ def test_each_pass_goes_to_metrics_and_tensorboard_until_its_fold_stops(train, t
     results = train(MINE, "--data=tables", "--folds=2", *settings)
     rows = [json.loads(line) for line in (tmp_path / "work/metrics.jsonl").read_text().splitlines()]
     for fold, curve in enumerate(results["curves"]["net"]["validation_accuracy"]):
-        own = [row for row in rows if row["fold"] == fold]
-        assert 2 < len(curve) < 40 and [row["validation_accuracy"] for row in own] == pytest.approx(
+        of_fold = [row for row in rows if row["fold"] == fold]
+        assert 2 < len(curve) < 40 and [row["validation_accuracy"] for row in of_fold] == pytest.approx(
             curve, abs=1e-5
         )
         assert results["folds"][fold]["validation_accuracy"] == pytest.approx(max(curve), abs=1e-5)
         events = EventAccumulator(str(tmp_path / f"work/tensorboard/fold-{fold}")).Reload()
         for name in ("loss", "validation_kappa"):
             logged = [(event.step, pytest.approx(event.value)) for event in events.Scalars(f"net/{name}")]
-            assert logged == [(row["pass"], row[name]) for row in own]
+            assert logged == [(row["pass"], row[name]) for row in of_fold]
 
 
 def test_a_writer_that_follows_a_kill_repeats_nothing(tmp_path):

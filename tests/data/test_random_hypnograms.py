@@ -106,9 +106,8 @@ def written(path, stages, dress, start, rng):
         }
         return [*(times[kind] for kind in dress.times), *[duration] * (dress.durations != "none"), label]
 
-    header = [
-        rng.choice(HEADINGS[k]) for k in (*dress.times, *["duration"] * (dress.durations != "none"), "label")
-    ]
+    duration = [] if dress.durations == "none" else ["duration"]
+    header = [rng.choice(HEADINGS[k]) for k in (*dress.times, *duration, "label")]
     records = [record(*note) for note in notes]
     if dress.container == "json":
         return write(

@@ -17,6 +17,7 @@ from markdown_it import MarkdownIt
 from PIL import Image
 
 from jsleep import InputError, plots
+from jsleep.formats.written import replace_unedited
 from jsleep.report import manuscript, markup, references
 from jsleep.report.manuscript import Figure, Table
 from jsleep.report.wording import percent
@@ -72,7 +73,7 @@ def test_a_long_table_goes_on_in_further_floats_and_loses_no_row():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex, with booktabs")
 def test_latex_compiles(tmp_path):
-    manuscript.write(tmp_path, [dataclasses.replace(TABLE, rows=[*TABLE.rows] * 21)])
+    replace_unedited(tmp_path, manuscript.all_files([dataclasses.replace(TABLE, rows=[*TABLE.rows] * 21)]))
     source = r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{my_table}\end{document}"
     (tmp_path / "paper.tex").write_text(source)
     done = subprocess.run(
@@ -97,13 +98,13 @@ def test_characters_that_no_font_has_give_one_warning():
 
 def test_only_untouched_files_of_ours_are_replaced_or_removed(tmp_path):
     folder = tmp_path / "manuscript"
-    manuscript.write(folder, [TABLE, TABLE], texts={"methods.md": "old"})
+    replace_unedited(folder, manuscript.all_files([TABLE, TABLE], texts={"methods.md": "old"}))
     assert {"my_table.tex", "my_table_2.tex"} <= contents(folder).keys()
     users_files = {"methods.md": b"edited", "draft.tex": b"mine"}
     for name, content in users_files.items():
         (folder / name).write_bytes(content)
     with pytest.warns(UserWarning, match="methods.md"):
-        manuscript.write(folder, [TABLE], texts={"methods.md": "new"})
+        replace_unedited(folder, manuscript.all_files([TABLE], texts={"methods.md": "new"}))
     assert "my_table_2.tex" not in contents(folder)
     (tmp_path / "run.json").touch()
     Workdir(tmp_path).clear()
@@ -142,9 +143,10 @@ def test_a_finished_run_gives_the_same_files_again_with_the_systems_own(tmp_path
 @pytest.mark.slow
 def test_files_are_written_to_a_bucket_and_cleared_there():
     script = """
+from jsleep.formats.written import replace_unedited
 from jsleep.report import manuscript
-manuscript.write("gs://lab/run/manuscript", texts={"old.md": "old", "a.md": "old"})
-manuscript.write("gs://lab/run/manuscript", texts={"a.md": "new"})
+replace_unedited("gs://lab/run/manuscript", manuscript.all_files(texts={"old.md": "old", "a.md": "old"}))
+replace_unedited("gs://lab/run/manuscript", manuscript.all_files(texts={"a.md": "new"}))
 """
     with Bucket() as bucket:
         threading.Thread(target=bucket.serve_forever, daemon=True).start()

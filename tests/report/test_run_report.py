@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jsleep.evaluation import scores
+from jsleep.formats.written import replace_unedited
 from jsleep.report import print_summary, run_figures, system_panels
 from jsleep.report.run_report import RunReport
 from jsleep.scoring import svg_plots
@@ -99,7 +100,7 @@ def test_a_figure_that_fails_becomes_a_note_and_the_rest_is_written(drawn_figure
     assert "ValueError: each row needs a cell for each of the 2 columns" in page.text
     assert f"{results['kappa']:.3f}" in page.text and len(page.figures()) == 4
 
-    report.write_manuscript(tmp_path)
+    replace_unedited(tmp_path, report.manuscript_files())
     drawn = {"confusion", "subjects", "hypnograms", "good"}
     assert {file.stem for file in tmp_path.glob("*.pdf")} == drawn
     assert len((tmp_path / "captions.md").read_text().splitlines()) == len(drawn)

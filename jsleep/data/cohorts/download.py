@@ -12,8 +12,8 @@ from pathlib import Path, PurePosixPath
 from jsleep.data import limits
 from jsleep.data.cohorts import public
 from jsleep.data.cohorts.listing import Listing, Pair, Problem
-from jsleep.data.recordings.recording_files import listed, natural_order
-from jsleep.errors import InputError
+from jsleep.data.recordings.recording_files import natural_order
+from jsleep.errors import InputError, listed
 from jsleep.files import cache_dir, locked
 from jsleep.progress import progress
 

@@ -17,8 +17,7 @@ from jsleep.data.cohorts.scorings import OneScoringError, has_several
 from jsleep.data.hypnograms.labels import parse_stage_codes
 from jsleep.data.hypnograms.overrides import parse_overrides
 from jsleep.data.hypnograms.reading import check_scorer
-from jsleep.data.recordings import recording_files
-from jsleep.errors import InputError, suggestion
+from jsleep.errors import InputError, listed, suggestion
 
 _LOCAL_SETS = {"isruc": "ISRUC-Sleep", "mass-ss3": "MASS SS3"}
 _SHOWN_PROBLEMS = 20
@@ -68,8 +67,8 @@ def open_cohort(
     else:
         path = _existing(os.fspath(data))
         name = Path(os.path.abspath(path)).name if path.is_dir() else path.stem
-        listed = manifest.manifest_of(path)
-        listing = manifest.read_manifest(listed, scorer) if listed else _folder(path, asked, scorer, user)
+        table = manifest.manifest_of(path)
+        listing = manifest.read_manifest(table, scorer) if table else _folder(path, asked, scorer, user)
     entries = listing.entries()  # Of all nights, so that a subset has the same subjects.
     if kept := set(wanted):
         _check_nights(data, wanted, {entry.name for entry in entries} | {p.night for p in listing.problems})
@@ -165,7 +164,7 @@ def _check_nights(data: object, wanted: Collection[str], known: Collection[str])
             if is_a_slip
             else f"It has {len(known)}."
         )
-        raise InputError(f"{data} has no night {recording_files.listed(unknown)}. {advice}")
+        raise InputError(f"{data} has no night {listed(unknown)}. {advice}")
 
 
 def _nothing_in(data: object, listing: Listing) -> InputError:

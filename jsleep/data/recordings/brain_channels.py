@@ -59,7 +59,7 @@ def _derivations(montage: Montage, kind: channels.Kind) -> list[str]:
         is_mastoid = channels.sides(meant)[0] in ("m1", "m2")
         if its_kind != kind or label in montage.bad or label in montage.sockets or is_mastoid:
             continue
-        for name in [*_referred(montage, label, meant), label]:
+        for name in [*_referred(label, meant), label]:
             ways = montage.ways(name)
             if len(ways) == 1 and montage.names.index(label) == ways[0].plus and montage.offers([name]):
                 found[ways[0]] = name
@@ -67,7 +67,7 @@ def _derivations(montage: Montage, kind: channels.Kind) -> list[str]:
     return sorted(found.values(), key=_rank)
 
 
-def _referred(montage: Montage, label: str, meant: str) -> Iterator[str]:
+def _referred(label: str, meant: str) -> Iterator[str]:
     """Better names for a channel: its electrode against the opposite mastoid or the other, or its usual name."""
     active, reference = channels.sides(meant)
     if channels.names_electrodes(meant) and reference not in ("m1", "m2"):

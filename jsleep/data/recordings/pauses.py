@@ -17,8 +17,7 @@ from jsleep.data.recordings import brainvision, edf_recording, fif, mne_raw, rec
 from jsleep.data.recordings.edf_header import is_sound, read_header
 from jsleep.data.recordings.lights import Lights
 from jsleep.data.recordings.recording import Recording, Stretch
-from jsleep.data.recordings.recording_files import listed
-from jsleep.errors import InputError
+from jsleep.errors import InputError, listed
 
 # By the second of a `Raw` at which two pieces meet, the seconds that are missing there; None if nothing says.
 Joins = dict[float, float | None]

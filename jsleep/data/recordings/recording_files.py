@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jsleep.data.recordings import brainvision, eeglab, fif, prepared
 from jsleep.data.recordings.edf_header import is_edf, read_header
-from jsleep.errors import InputError
+from jsleep.errors import InputError, listed
 
 _EDF = r"\.(?:edf|bdf|rec)"
 _PACKED = r"\.(?:gz|bz2|xz|zst|zip|7z|rar)"
@@ -160,10 +160,6 @@ def _without_parts(files: Sequence[Path]) -> list[Path]:
 def natural_order(name: str) -> tuple[str, str]:
     """Sorts `2` before `10`."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name), name
-
-
-def listed(names: Sequence[str], most: int = 5) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def unopened(root: Path, files: Sequence[Path], recordings: Sequence[Path]) -> str:

@@ -6,18 +6,18 @@ A hidden list beside the files holds their checksums, and a digest of what they 
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from etils import epath
 
-from jsleep.errors import InputError
+from jsleep.errors import LEFT_ALONE, InputError
 from jsleep.files import digest, write_bytes, write_text
+from jsleep.formats import migration
+from jsleep.formats.records import LIST_FORMAT
 
-LIST_FORMAT = 2
-# Where files go that a release wrote before it kept a list.
+# Where files go that are in no list.
 _ASIDE = "earlier"
-_LEFT_ALONE = "so it is left alone. Move it away, or choose another folder."
 
 
 class Written:
@@ -60,7 +60,7 @@ class Written:
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder}: this is a file, and the output needs a folder.")
         if objection := self.objection(names):
-            raise InputError(f"{objection}, {_LEFT_ALONE}")
+            raise InputError(f"{objection}, {LEFT_ALONE}")
 
     def write(self, contents: Mapping[str, str | bytes]) -> None:
         """Writes all the files in their order, or refuses and writes none."""
@@ -90,7 +90,7 @@ class Written:
             self._list.unlink()
 
     def set_aside(self, names: Iterable[str]) -> None:
-        """Makes room where a release wrote without a list, so that nobody can tell whether a file was edited."""
+        """Makes room where a run kept no list, so that nobody can tell whether a file was edited."""
         for name in names:
             if self._exists(name) and not self.is_unedited(name):
                 target, copy = self.folder / _ASIDE / name, 1
@@ -106,9 +106,7 @@ class Written:
     def _read(self) -> tuple[str, dict[str, list[str]]]:
         """What the listed files are of, and their checksums. A missing or damaged list counts as empty."""
         try:
-            record: Any = json.loads(self._list.read_bytes())
-            if "format_version" not in record:  # Format 1, of a manuscript's files.
-                record = {"of": "", "files": {name: [checksum] for name, checksum in record.items()}}
+            record = migration.written_list(json.loads(self._list.read_bytes()))
             files = {name: list(checksums) for name, checksums in record["files"].items()}
             return record["of"], {name: files[name] for name in files if os.path.basename(name) == name}
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
@@ -119,14 +117,21 @@ class Written:
         write_text(self._list, json.dumps(record, indent=1) + "\n")
 
 
-def write_once(folder: str | os.PathLike[str], files: Mapping[str, bytes]) -> None:
-    """Writes files that need no list, because their content is always the same. It refuses to replace any other."""
-    paths = {epath.Path(folder) / name: content for name, content in files.items()}
-    for path, content in paths.items():
-        if os.path.lexists(path) and not _holds(path, [hashlib.sha256(content).hexdigest()]):
-            raise InputError(f"{path} holds something else, {_LEFT_ALONE}")
-    for path, content in paths.items():
-        write_bytes(path, content)
+def replace_unedited(folder: str | os.PathLike[str], files: Mapping[str, bytes]) -> None:
+    """For a manuscript's folder: the files of an earlier call go, and one that a user made or edited stays."""
+    place = epath.Path(folder)
+    if place.exists() and not place.is_dir():
+        warnings.warn(f"{place} is a file, so the manuscript's files were not written.", stacklevel=2)
+        return
+    written = Written(place)
+    written.clear()
+    if kept := [name for name in files if written.objection([name])]:
+        warnings.warn(
+            f"{place}: {', '.join(kept)} had been edited, or did not come from jsleep, and so was not replaced. "
+            "Move it away to get a new one.",
+            stacklevel=2,
+        )
+    written.write({name: content for name, content in files.items() if name not in kept})
 
 
 def _holds(path: epath.Path, checksums: Iterable[str]) -> bool:
