@@ -22,9 +22,8 @@ class Show(Protocol):
 @contextlib.contextmanager
 def progress(title: str) -> Iterator[Show]:
     """Yields `show(share done, remark)`, which writes to stderr. Work that gives a remark is shown however short."""
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # In a notebook without widgets, tqdm warns, and writes text.
+    # In a notebook without widgets, tqdm warns, and writes text.
+    with warnings.catch_warnings(action="ignore"):
         from tqdm.auto import tqdm
 
     is_log = not (sys.stderr.isatty() or "ipykernel" in sys.modules)

@@ -50,9 +50,8 @@ def checked_inputs(name: str, inputs: Any, columns: Columns) -> np.ndarray:
 
 
 def _column_names(night: Any) -> Columns:
-    names = getattr(
-        night, "column_names", getattr(night, "columns", None)
-    )  # Arrow's, or those of pandas and Polars.
+    # Arrow's, or those of pandas and Polars.
+    names = getattr(night, "column_names", getattr(night, "columns", None))
     return None if names is None else tuple(names)
 
 
