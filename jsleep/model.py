@@ -142,7 +142,15 @@ class Model:
         signals = signals if signals.dtype == np.float64 else signals.astype(jnp.float32)
         usable = usable_channels(signals, self.channels) if usable is None else usable
         known = np.ma.filled(usable, False) if np.ma.isMA(usable) else usable
-        return self._traced(self.variables, signals, jnp.asarray(known, bool))
+        try:
+            return self._traced(self.variables, signals, jnp.asarray(known, bool))
+        except TypeError as error:
+            if self.config.kernels == "plain" or "custom_vjp" not in str(error):
+                raise
+            raise InputError(
+                "The fast kernels have only first, reverse-mode derivatives. For jvp or second derivatives, use "
+                'load_model(..., kernels="plain").'
+            ) from error
 
     @property
     def depends_on_gain(self) -> bool:

@@ -196,6 +196,14 @@ def test_a_model_shows_its_settings_and_predicts_with_the_variables_that_it_is_g
         load_model(workdir, kernels="slow")
 
 
+@pytest.mark.slow
+def test_fast_kernels_refuse_a_forward_derivative_and_name_the_remedy():
+    model = load_model(ROOT / "tests/fixtures/format-2/models/cnn_lstm")
+    night = chirps(model.fs)
+    with pytest.raises(InputError, match='kernels="plain"'):
+        jax.jvp(lambda gain: model.apply(gain * night.signals, night.usable), (1.0,), (1.0,))
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.slow
 def test_plain_kernels_allow_forward_and_second_derivatives(dtype):
