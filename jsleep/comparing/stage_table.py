@@ -36,7 +36,7 @@ class StageTable:
     probabilities: Float[np.ndarray, "rows classes"]
 
     @classmethod
-    def of_hypnogram(cls, stages: Int[np.ndarray, " epochs"], n_classes: int = len(STAGES)) -> Self:
+    def of_hypnogram(cls, stages: Int[np.ndarray, " epochs"]) -> Self:
         """One night that has no name yet."""
         count = len(stages)
         return cls(
@@ -46,7 +46,7 @@ class StageTable:
             epoch=np.arange(count),
             stage=np.asarray(stages),
             expert=np.full(count, UNSCORED),
-            probabilities=np.full((count, n_classes), np.nan, np.float32),
+            probabilities=np.full((count, len(STAGES)), np.nan, np.float32),
         )
 
     @classmethod

@@ -69,8 +69,8 @@ def evaluate_model(
       data: one cohort or several, as for `Config.data`.
       out: the folder for results.json, predictions.csv, report.html and manuscript/.
       settings: how to read the data, as the fields of `Config`: channels, nights, stage_codes, scorer, trim_wake,
-        hypnogram_options, cohort_settings and skip_bad. stage_codes, scorer and trim_wake are by default those of
-        the model's run. Channels are chosen and combined as by `scoring.score`.
+        hypnogram_options, unit, cohort_settings and skip_bad. stage_codes, scorer and trim_wake are by default those
+        of the model's run. Channels are chosen and combined as by `scoring.score`.
 
     Returns:
       What it writes to results.json.
