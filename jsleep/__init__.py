@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from jsleep.experiment import Sweep, Task, load_experiment
     from jsleep.features.nightly import filter_night, map_epochs
     from jsleep.model import Model, load_model
-    from jsleep.runs.cross_validate import Result, cross_validate
+    from jsleep.own_network import Result, cross_validate
+    from jsleep.run import run
     from jsleep.runs.model_evaluation import evaluate_model
-    from jsleep.runs.run import run
     from jsleep.sweep import run_sweep
     from jsleep.systems.checks import require_signals
     from jsleep.training.batches import Batches, Lanes, Plan, Sequences, Shuffled, Streams, Windows
@@ -60,7 +60,7 @@ __all__ = [
     "simulator", "systems", "transforms",
 ]  # fmt: skip
 
-# The other names of `__all__` are modules.
+# The other names of `__all__` are modules. `run` is one that can be called.
 _HOMES = {
     "config": "Config override setting",
     "data": "STAGES Cohort FeatureTable Night load_night open_cohort",
@@ -71,11 +71,10 @@ _HOMES = {
     "training.dataset": "Dataset Examples",
     "training.panels": "Curves Distributions Heatmap Table",
     "training.system": "Inspection NotSown Part Phase Source Split System cross_entropy most_probable",
+    "own_network": "Result cross_validate",
     "model": "Model load_model",
     "comparing.comparison": "compare_runs",
-    "runs.cross_validate": "Result cross_validate",
     "runs.model_evaluation": "evaluate_model",
-    "runs.run": "run",
     "sweep": "run_sweep",
     "systems.checks": "require_signals",
 }

@@ -21,11 +21,11 @@ from jsleep.experiment import Sweep, runs_of
 from jsleep.formats.records import RunRecord
 from jsleep.formats.written import Written
 from jsleep.report.comparison import Report
+from jsleep.run import run_in
 from jsleep.runs import outputs, results, resuming
 from jsleep.runs.job import Job
 from jsleep.runs.monitor import quietly, say
 from jsleep.runs.preparation import open_system, prepare
-from jsleep.runs.run import run_in
 from jsleep.runs.shared_phases import SharedPhases
 from jsleep.runs.workdir import PREDICTIONS, RESULTS, Workdir
 

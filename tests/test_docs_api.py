@@ -25,7 +25,8 @@ NAMES = [(module, name) for module in MODULES for name in importlib.import_modul
 
 
 def public(module, name):
-    return getattr(importlib.import_module(module), name)
+    value = getattr(importlib.import_module(module), name)
+    return value.__call__ if inspect.ismodule(value) and callable(value) else value  # `jsleep.run`
 
 
 def described(value):

@@ -56,7 +56,7 @@ def test_a_config_and_cross_validate_make_the_same_job_of_the_same_settings(tabl
     def stop(job, *_):
         raise Made(job)
 
-    monkeypatch.setattr("jsleep.runs.cross_validate.run_job", stop)
+    monkeypatch.setattr("jsleep.own_network.run_job", stop)
     files = [np.load(path) for path in sorted(tables.iterdir())]
     inputs, stages, subjects = ([file[key] for file in files] for key in ("features", "stages", "subject"))
     with pytest.raises(Made) as made:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jsleep import evaluate_model, explain, run
+from jsleep import evaluate_model, explain
 from jsleep.errors import InputError
 from jsleep.experiment import load_experiment
 from jsleep.model import load_model
+from jsleep.run import run
 from jsleep.runs.study import open_cohort
 from jsleep.systems.frft_bilstm import FrftBilstm
 from tests.fixtures.make import chirps

@@ -47,6 +47,11 @@ def _home(module: str, name: str, value: Any) -> str:
 
 def _entry(module: str, name: str) -> str:
     value = getattr(importlib.import_module(module), name)
+    if inspect.ismodule(value) and callable(
+        value
+    ):  # `jsleep.run`, which stands for its function of that name.
+        function = f".. autofunction:: {value.__name__}::{name}"
+        return f".. py:data:: {name}\n\n   Calls this function.\n\n{function}"
     if inspect.ismodule(value):
         return f".. py:data:: {name}\n   :no-index:\n\n   The module :mod:`{value.__name__}`."
     if (home := _home(module, name, value)) != module:

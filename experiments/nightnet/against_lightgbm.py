@@ -12,12 +12,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jsleep import evaluation, run
+from jsleep import evaluation
 from jsleep.comparing import comparison
 from jsleep.config import SIMULATED, Config, override
 from jsleep.data.night import STAGES, FeatureTable, Night
 from jsleep.experiment import Task
 from jsleep.features.nightnet import night_features
+from jsleep.run import run
 from jsleep.systems.nightnet import Nightnet
 from jsleep.training.dataset import Examples
 from jsleep.training.system import Source, System

@@ -17,7 +17,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jsleep import model, run
+from jsleep import model
 from jsleep.config import BY_COHORT, SIMULATED
 from jsleep.data.cohorts.cohort import Cohort, Entry
 from jsleep.data.cohorts.recorded import RecordedCohort
@@ -26,6 +26,7 @@ from jsleep.data.recordings.opening import montage_of
 from jsleep.errors import InputError
 from jsleep.experiment import Task
 from jsleep.report.terminal import print_summary
+from jsleep.run import run
 from jsleep.runs.study import distinct_names, open_cohort, several
 from jsleep.scoring.channel_choice import ANY_CHANNEL
 from jsleep.simulator import SimulatedCohort

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from experiments.nightnet.lessons import N_INPUTS, STRETCH, Lessons
-from jsleep import model, run
+from jsleep import model
 from jsleep.config import config_record, setting
 from jsleep.data.night import STAGES
 from jsleep.errors import InputError
@@ -29,6 +29,7 @@ from jsleep.features.nightnet import N_AMPLITUDE, N_BASIC, N_SPREAD
 from jsleep.features.nightnet_epochs import FS
 from jsleep.formats.records import as_path
 from jsleep.report.terminal import print_summary
+from jsleep.run import run
 from jsleep.systems.nightnet import Nightnet
 from jsleep.training.batches import Windows
 from jsleep.training.system import Source, System

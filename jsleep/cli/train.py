@@ -80,8 +80,8 @@ def _run_config(config: Config, settings: dict[str, Any]) -> None:
     import jax
 
     from jsleep.report.terminal import print_places, print_summary
+    from jsleep.run import dry_run, run
     from jsleep.runs.resuming import earlier_run
-    from jsleep.runs.run import dry_run, run
     from jsleep.runs.workdir import Workdir
 
     _say_if_simulated(config, settings)
@@ -102,8 +102,8 @@ def _run_sweep(experiment: Sweep, runs: dict[str, Config], settings: dict[str, A
         return
     from jsleep import sweep
     from jsleep.report.wording import duration
+    from jsleep.run import dry_run
     from jsleep.runs.monitor import say
-    from jsleep.runs.run import dry_run
 
     workdir = _workdir(list(runs.values()))
     _say_if_simulated(next(iter(runs.values())), settings)

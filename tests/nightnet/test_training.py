@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from jsleep import run
 from jsleep.config import override
 from jsleep.errors import InputError
 from jsleep.formats.records import Rules
 from jsleep.model import load_model
+from jsleep.run import run
 from jsleep.runs.preparation import prepare
 from jsleep.runs.resuming import earlier_run
 from jsleep.runs.workdir import Workdir

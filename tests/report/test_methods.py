@@ -9,8 +9,8 @@ import pytest
 import jsleep
 from jsleep import systems
 from jsleep.formats.migration import migrate
+from jsleep.own_network import ArrayConfig
 from jsleep.report import method_facts, methods, references
-from jsleep.runs.cross_validate import ArrayConfig
 from jsleep.systems.frft_bilstm import FrftBilstm
 from tests.evaluation.examples import make_predictions, make_results
 from tests.tiny import write_tables

@@ -12,10 +12,11 @@ import jax
 import numpy as np
 import pytest
 
-from jsleep import data, run, systems
+from jsleep import data, systems
 from jsleep.config import meanings
 from jsleep.kernels.numerics import Numerics
 from jsleep.model import load_model
+from jsleep.run import run
 from jsleep.runs import checkpoints, identity
 from jsleep.runs.extraction import extract
 from jsleep.runs.study import open_study

@@ -3,7 +3,7 @@ import optax
 import pytest
 import torch
 
-from jsleep import run
+from jsleep.run import run
 from jsleep.simulator import SimulatedCohort
 from jsleep.systems.frft_bilstm import FrftBilstm
 from jsleep.training.system import Source

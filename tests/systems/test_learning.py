@@ -3,8 +3,8 @@
 import pytest
 
 from jsleep import systems
+from jsleep.run import run_job
 from jsleep.runs.preparation import prepare
-from jsleep.runs.run import run_job
 from jsleep.training.system import Source
 from tests.systems.examples import rhythms
 from tests.tiny import tiny

@@ -9,12 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jsleep import run, systems
+from jsleep import systems
 from jsleep.config import override
 from jsleep.data import FeatureTable
 from jsleep.errors import InputError
 from jsleep.features import night_statistics
 from jsleep.model import load_model
+from jsleep.run import run
 from jsleep.systems.frft_bilstm import FrftBilstm
 from jsleep.training import traced_scoring
 from jsleep.training.cross_validation import CrossValidation

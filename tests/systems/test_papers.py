@@ -6,13 +6,14 @@ import dataclasses
 import numpy as np
 import pytest
 
-from jsleep import data, report, run, systems
+from jsleep import data, report, systems
 from jsleep.comparing import comparison
 from jsleep.config import override, without_additions
 from jsleep.errors import InputError
 from jsleep.experiment import Sweep, load_experiment, runs_of
 from jsleep.model import load_model
 from jsleep.report import published
+from jsleep.run import run
 from jsleep.runs.preparation import prepare
 from jsleep.simulator import SimulatedCohort
 from jsleep.systems.cnn1d import Cnn1d

@@ -19,11 +19,11 @@ from jsleep.errors import InputError, suggestion
 from jsleep.evaluation import Predictions
 from jsleep.evaluation.stages import checked_epoch_seconds
 from jsleep.kernels.numerics import Kernels, Precision
+from jsleep.run import run_job
 from jsleep.runs import arrays
 from jsleep.runs.job import Job, make_job
 from jsleep.runs.monitor import Note
 from jsleep.runs.results import Done
-from jsleep.runs.run import run_job
 from jsleep.training import capacity
 from jsleep.training.batches import Sequences
 from jsleep.training.cross_validation import training_examples
@@ -125,7 +125,7 @@ def cross_validate(
     """Trains all folds of a network at once, and predicts every scored epoch with the fold that tests it.
 
     No subject is on two sides of a fold. Padding is filled with real epochs of the same batch and left out of the
-    loss, so an ordinary batch norm needs no mask.
+    loss, so a stock batch norm needs no mask.
 
     Args:
       network: a Linen module, or an NNX class that takes `rngs`, from `[batch, time, ...]` to logits

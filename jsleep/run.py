@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import os
+import sys
+import types
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,8 @@ from jsleep.runs.workdir import InUseError, Workdir
 from jsleep.training.cross_validation import CrossValidation, Outcome, training_examples
 from jsleep.training.network_check import check_network
 from jsleep.training.stack import any_process
+
+__all__ = ["run"]
 
 
 def run(
@@ -232,3 +236,12 @@ def _introduce(job: Job) -> None:
     )
     for note in job.notes:
         say(note.text)
+
+
+class _CallableModule(types.ModuleType):
+    """`jsleep.run` has to stay a module, for `from jsleep.run import run`. This lets it be called as well."""
+
+    __call__ = staticmethod(run)
+
+
+sys.modules[__name__].__class__ = _CallableModule
