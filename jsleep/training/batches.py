@@ -57,10 +57,10 @@ class Batches(Protocol):
         """A plan that holds every row, and in which no night's rows affect another's. There may be no nights."""
 
 
-def in_groups_of(values: np.ndarray, size: int, fill: float = PADDING) -> np.ndarray:
-    """`[n, ...] -> [ceil(n / size), size, ...]`, with the last group filled up."""
+def in_groups_of(values: np.ndarray, size: int) -> np.ndarray:
+    """`[n, ...] -> [ceil(n / size), size, ...]`, with the last group padded."""
     padding = [(0, -len(values) % size)] + [(0, 0)] * (values.ndim - 1)
-    return np.pad(values, padding, constant_values=fill).reshape(-1, size, *values.shape[1:])
+    return np.pad(values, padding, constant_values=PADDING).reshape(-1, size, *values.shape[1:])
 
 
 def _below(places: Any, limit: Any) -> Any:

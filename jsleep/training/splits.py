@@ -7,13 +7,12 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from jsleep.errors import InputError, suggestion
+from jsleep.errors import InputError, listed, suggestion
 from jsleep.training.dataset import Dataset, Rows
 from jsleep.training.system import Split
 
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
 _SPELLINGS = {"training": TRAIN, "val": VALIDATION, "valid": VALIDATION, "dev": VALIDATION, "testing": TEST}
-_SHOWN = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,13 +70,13 @@ def assigned(
         labels.setdefault(subject, {}).setdefault(side_of(label), label.strip())
     problems, known = [], {*subjects, *absent}
     if unknown := [subject for subject in labels if subject not in known]:
-        problems.append(f"The data has no subject {_listed(unknown)}. {suggestion(unknown[0], subjects)}")
+        problems.append(f"The data has no subject {listed(unknown)}. {suggestion(unknown[0], subjects)}")
     if missing := [subject for subject in subjects if subject not in labels]:
-        problems.append(f"No fold is given for subject {_listed(missing)}.")
+        problems.append(f"No fold is given for subject {listed(missing)}.")
     if twice := [
         f"{subject} ({' and '.join(sides.values())})" for subject, sides in labels.items() if len(sides) > 1
     ]:
-        problems.append(f"A subject cannot be on two sides: {_listed(twice)}.")
+        problems.append(f"A subject cannot be on two sides: {listed(twice)}.")
     if problems:
         raise InputError(f"{source}: {' '.join(problems)}")
     members: dict[str, list[str]] = {}
@@ -94,7 +93,7 @@ def assigned(
     if odd := _misspelt_sides(members):
         raise InputError(f"{source}: is {spelled[odd[0]]!r} a fold, or a mistake for {odd[1]}? Rename it.")
     if TEST in members and len(members) > 1:
-        others = _listed([spelled[side] for side in members if side != TEST])
+        others = listed([spelled[side] for side in members if side != TEST])
         raise InputError(f"{source}: beside `test` there can only be `train` and `validation`, not {others}.")
     tests = {spelled[side]: tuple(members[side]) for side in sorted(members, key=_natural)}
     return Assignment(tests, tuple(validation))
@@ -176,11 +175,6 @@ def _natural(label: str) -> list[tuple[float, str]]:
     if re.fullmatch(r"-?\d+(\.\d+)?", label):
         return [(float(label), "")]
     return [(int(p), "") if p.isdecimal() else (np.inf, p) for p in re.split(r"(\d+)", label) if p]
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
-    return ", ".join(names[:_SHOWN]) + more
 
 
 def _count(share: float, n_units: int) -> int:
