@@ -121,7 +121,7 @@ def _run(record: Record, folder: epath.Path) -> Record:
     if version > 2:
         return run
     first_reading = {key: config.get(key, getattr(Config, key)) for key in _GUESSED}
-    rules = records.Rules(refuse_leaks=False, first_reading=first_reading)
+    rules = records.Rules(refuse_leaks=False, summarise_usable=False, first_reading=first_reading)
     if version == 1:
         rules = dataclasses.replace(
             rules, spare_dead_channels=False, manifest_folds=False, starter=FIRST_STARTER

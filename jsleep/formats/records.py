@@ -31,6 +31,8 @@ class Rules:
         are unusable.
       manifest_folds: a manifest's fold column gives the folds.
       refuse_leaks: otherwise no person is taken to be in two cohorts, and a leak is a note in the results.
+      summarise_usable: the run knows its inputs by a summary of the usable epochs. One of all epochs cannot be
+        compared where some are unusable.
       starter: the weights that `init_from=starter` names.
       first_reading: the reading settings under which the files' digests were taken, if the run may be given others.
     """
@@ -38,6 +40,7 @@ class Rules:
     spare_dead_channels: bool = True
     manifest_folds: bool = True
     refuse_leaks: bool = True
+    summarise_usable: bool = True
     starter: str = "starter"
     first_reading: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 

@@ -32,7 +32,8 @@ class Extracted(NamedTuple):
     Attributes:
       nights: those that could be used, in the dataset's order.
       contents: as for a `Job`.
-      summary, bits: stand for the inputs, within rounding and exactly.
+      summary, bits: stand for the usable epochs' inputs within rounding, and for all inputs exactly.
+      has_unusable: whether any epoch outside a gap is unusable.
       amplitude_uv: each channel's typical standard deviation in the cohorts that train.
       skipped: the problems of the nights that are left out.
       notes: what the results must say of the nights.
@@ -44,6 +45,7 @@ class Extracted(NamedTuple):
     contents: dict[str, list[str]]
     summary: array_summary.Summary
     bits: Bits
+    has_unusable: bool
     amplitude_uv: list[float]
     skipped: list[str]
     notes: list[Note]
@@ -123,6 +125,7 @@ def extract(config: Config, system: System, study: Study, spare_channels: bool =
         contents=contents,
         summary=array_summary.of_columns([table["sums"] for table in tables]),
         bits=bits,
+        has_unusable=any((table["present"] & ~table["usable"]).any() for table in tables),
         amplitude_uv=[round(float(a), 2) for a in amplitude],
         skipped=skipped,
         notes=_notes(dataset, rows, skipped),

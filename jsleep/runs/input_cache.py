@@ -31,6 +31,7 @@ from jsleep.data.cohorts import copies
 from jsleep.data.cohorts.cohort import Entry
 from jsleep.data.night import FeatureTable, Night, with_basic_faults
 from jsleep.errors import InputError
+from jsleep.features.nightly import only
 from jsleep.files import DiskFull, cache_dir, digest, file_lock, replacing, write_bytes
 from jsleep.runs import array_summary, identity
 from jsleep.runs.monitor import Console
@@ -151,7 +152,8 @@ def _compute(system: System, entry: Entry, night: Night | FeatureTable) -> tuple
     except InputError as error:
         raise InputError(f"{entry.name}: {error}") from error
     facts = {"stages": night.stages, "present": present, "usable": usable, "offset": 0.0, "amplitude": []}
-    facts["sums"] = array_summary.sums_of_columns(inputs)
+    # Some features of a flat epoch are all rounding error, and differ wholly from one JAX to the next.
+    facts["sums"] = array_summary.sums_of_columns(inputs if usable.all() else only(usable, inputs, 0))
     if isinstance(night, Night):
         facts["offset"], facts["unit_is_given"] = night.offset, night.unit_is_given
         if night.rk_stages is not None:

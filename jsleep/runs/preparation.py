@@ -60,10 +60,11 @@ def prepare(config: Config, begun_with: Rules | None = None) -> Job:
     # Add what only a run on files has.
     people = fine_tuning.people_of(start) if start else []
     save_model = functools.partial(model_card.save_model, config, system, study.source, extracted, people)
+    has_summary = rules.summarise_usable or not extracted.has_unusable
     job = dataclasses.replace(
         job,
         contents=extracted.contents,
-        observed={identity.INPUTS: extracted.summary},
+        observed={identity.INPUTS: extracted.summary} if has_summary else {},
         bits=extracted.bits,
         cohorts=cohort_facts(extracted.tested) if len(study.parts) > 1 else {},
         caution=functools.partial(short_schedule_warning, config),

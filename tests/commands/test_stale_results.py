@@ -1,5 +1,6 @@
 """Edited code never gets an old result, from the cache or from a workdir."""
 
+import dataclasses
 import gc
 import json
 import os
@@ -13,6 +14,7 @@ from jsleep import user_code
 from jsleep.runs import identity, input_cache
 from jsleep.runs.preparation import prepare
 from tests.own_system import write_system
+from tests.scoring.nights import simulated
 from tests.tiny import read_results, write_tables
 
 FLAGS = ("--experiment=code/mine.py", "--data=tables", "--folds=2")
@@ -109,6 +111,28 @@ def test_another_machine_may_round_otherwise_but_runs_the_same_programs(
     assert "the inputs" in main(*flags)[0]
     write_system(tmp_path / "code", '{"all": 1.0}', '{"all": 1.001}')
     assert "already finished" in main(*flags)[1]
+
+
+def test_what_another_jax_makes_of_a_flat_epoch_locks_nobody_out(tmp_path, monkeypatch):
+    signals = simulated().signals[:24, 0].reshape(2, 12, 3000).copy()
+    signals[0, 3] = 0
+    stages = jsleep.data.Hypnogram(stages=np.arange(12) % 5)
+    nights = [jsleep.data.night_from_array(x.ravel(), 100, stages) for x in signals]
+    old, new = (
+        'GAIN["all"] * night.features',
+        "np.where((size := night.signals.std(axis=2)) > 0, size, GAIN['all'])",
+    )
+    config = jsleep.override(jsleep.load_experiment(write_system(tmp_path, old, new)), {"folds": 2})
+
+    def record(flat_value, machine):
+        monkeypatch.setattr("parts.GAIN", {"all": flat_value})
+        monkeypatch.setattr(identity, "machine", lambda: machine)
+        job = prepare(dataclasses.replace(config, data=nights))
+        return identity.of(job.config, job.system, job.dataset, job.folds, job.observed, job.bits)
+
+    first = record(0.0, "one")
+    assert record(500.0, "another").changes_since(first) == []
+    assert record(500.0, "one").changes_since(first) == ["the inputs"]
 
 
 @pytest.mark.parametrize("is_finished", [True, False])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -26,9 +27,10 @@ def night(truth, predicted, **columns):
 
 
 @given(st.lists(st.floats(0, 1) | st.sampled_from([0.01, 0.04]), min_size=1, max_size=8))
-@pytest.mark.slow
 def test_holm_is_that_of_statsmodels(p_values):
-    assert holm([None, *p_values]) == pytest.approx([None, *multipletests(p_values, method="holm")[1]])
+    with mock.patch("gc.collect"):  # statsmodels calls it each time, which takes seconds late in the suite.
+        expected = multipletests(p_values, method="holm")[1]
+    assert holm([None, *p_values]) == pytest.approx([None, *expected])
 
 
 def test_the_signed_rank_test_is_on_each_subjects_own_score():
