@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from absl import flags
 
+from jsleep import runtime
 from jsleep.cli import command
 from jsleep.errors import InputError
 
@@ -62,9 +63,9 @@ def _score(recordings: list[str]) -> int:
     # Importing JAX makes a great many lasting objects, which the collector would scan again and again.
     gc.disable()
     try:
+        model = _load_model()
         from jsleep import scoring
 
-        model = _load_model()
         gc.freeze()
     finally:
         gc.enable()
@@ -92,11 +93,10 @@ def _score(recordings: list[str]) -> int:
 
 
 def _load_model() -> "Model":
-    from jsleep import runtime
+    runtime.configure()
     from jsleep.model import load_model
     from jsleep.scoring.provenance import TRAIN_YOUR_OWN, caution, provenance
 
-    runtime.configure()
     model = load_model(FLAGS.model, FLAGS.experiment)
     if text := caution(provenance(model)):
         print(text)
