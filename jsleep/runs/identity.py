@@ -66,7 +66,7 @@ class Identity:
     sources: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def changes_since(self, then: "Identity") -> list[str]:
-        """The names of the marks that both have, that can be compared, and that differ."""
+        """The names of the marks that can be compared, and differ."""
         pairs, is_here = [(then.anywhere, self.anywhere)], then.machine == self.machine
         if then.libraries == self.libraries:
             pairs.append((then.same_libraries, self.same_libraries))
@@ -77,9 +77,7 @@ class Identity:
             are_summaries = isinstance(a, list) and isinstance(b, list)
             return array_summary.same(a, b, _CLOSE if is_here else _LOOSE) if are_summaries else a == b
 
-        changed = (
-            name for old, new in pairs for name in old if not same(old[name], new.get(name, old[name]))
-        )
+        changed = (name for old, new in pairs for name in old if not same(old[name], new.get(name)))
         return list(dict.fromkeys(changed))
 
     def edits_since(self, then: "Identity") -> list[str]:

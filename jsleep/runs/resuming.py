@@ -105,6 +105,9 @@ def claim(job: Job, workdir: Workdir, overwrite: bool = False) -> Claim:
     with Console().stage("Tracing the system"):
         now = identity.of(job.config, job.system, job.dataset, job.folds, job.observed, job.bits)
     records = identities(workdir, earlier) if earlier else []
+    if INPUTS not in job.observed:  # See `Rules.summarise_usable`.
+        for record in records:
+            record.anywhere.pop(INPUTS, None)
     if earlier and not _check_code(workdir, now, records, is_finished):
         return outdated
     others = [record for record in records if record.machine not in ("", now.machine)]

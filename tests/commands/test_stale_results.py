@@ -113,6 +113,11 @@ def test_another_machine_may_round_otherwise_but_runs_the_same_programs(
     assert "already finished" in main(*flags)[1]
 
 
+def test_a_mark_that_only_the_earlier_record_has_counts_as_a_change():
+    then = identity.Identity({"the layers of cnn": "digest"})
+    assert identity.Identity({}).changes_since(then) == ["the layers of cnn"]
+
+
 def test_what_another_jax_makes_of_a_flat_epoch_locks_nobody_out(tmp_path, monkeypatch):
     signals = simulated().signals[:24, 0].reshape(2, 12, 3000).copy()
     signals[0, 3] = 0
