@@ -352,9 +352,10 @@ def _refuse_other_meanings(kind: type[Config]) -> None:
     if kind is Config:
         return
     defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+    paths = tagged(Tag.PATH)
     for field in dataclasses.fields(Config):
         default = defaults[field.name]
-        if default is dataclasses.MISSING or field.name in tagged(Tag.PATH):
+        if default is dataclasses.MISSING or field.name in paths:
             is_alike = not isinstance(default, numbers.Number)
         elif typing.get_origin(field.type) is Literal:
             is_alike = default in typing.get_args(field.type)
